@@ -1,0 +1,46 @@
+"""The row-block source: what every kind of input becomes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+# Rows of all columns, in any real dtype. NaN marks a missing cell. A sparse matrix is
+# canonical: sorted indices and no duplicates. Readers never change what they are handed.
+Matrix = np.ndarray | sparse.csr_array
+
+
+@dataclass(frozen=True)
+class Block:
+    """The rows `start` to `stop`, not yet read.
+
+    `read` is a small picklable callable, or a Dask `Delayed` of the matrix itself.
+    """
+
+    start: int
+    stop: int
+    read: Callable[[], Matrix] | Any
+
+
+@dataclass(kw_only=True)
+class Source(ABC):
+    """A matrix with named columns that can be read in blocks of whole rows."""
+
+    n_rows: int
+    names: Sequence[str]
+    # A text or categorical column holds codes into its levels, keyed here by position.
+    levels: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    # What the reader decided on the user's behalf, as sentences for the summary.
+    notes: list[str] = field(default_factory=list)
+    # The path or URL that workers must be able to see; None if the blocks carry the data.
+    location: str | None = None
+
+    @abstractmethod
+    def blocks(self, max_bytes: int) -> list[Block]:
+        """Cover all rows in order, in blocks of about `max_bytes` or less once read.
+
+        Blocks follow the stored chunks, so that no chunk is decoded twice where avoidable.
+        """

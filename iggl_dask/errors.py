@@ -1,0 +1,35 @@
+"""What the package raises and warns. Each message names the cause, the place and the fix."""
+
+import importlib
+from types import ModuleType
+
+
+class IgglError(Exception):
+    """A failure that the user can mend. The command line prints it without a traceback."""
+
+
+class InputError(IgglError, ValueError):
+    """The data or an option cannot be used as given."""
+
+
+class StorageError(IgglError, OSError):
+    """A file or store is absent, damaged, in the way, or cannot be written."""
+
+
+class MissingExtraError(IgglError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class IgglWarning(UserWarning):
+    """The result stands, but needs a second look."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{purpose} needs {module.partition('.')[0]}. "
+            f'In a clone of iggl-dask, run: pip install ".[{extra}]"'
+        ) from error

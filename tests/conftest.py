@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of public data sets, which the project does not ship."""
+    folder = os.environ.get("IGGL_DATA")
+    if not folder:
+        pytest.skip("set IGGL_DATA to the folder of real data sets")
+    return Path(folder)
