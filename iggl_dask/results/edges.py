@@ -1,0 +1,26 @@
+"""From a precision matrix to edges between variables."""
+
+import numpy as np
+from scipy import sparse
+
+
+def edge_list(
+    precision: sparse.csr_array, owners: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return (first, second, partial correlation) with first < second, in index order.
+
+    `owners` gives the variable of each row of `precision`. Two variables with several
+    coordinates between them get one edge: the partial correlation of largest size.
+    """
+    rows = np.repeat(np.arange(precision.shape[0]), np.diff(precision.indptr))
+    upper = (rows < precision.indices) & (precision.data != 0)
+    first, second = rows[upper], precision.indices[upper].astype(np.int64)
+    root = np.sqrt(precision.diagonal())
+    strength = -precision.data[upper] / root[first] / root[second]
+    if owners is not None:
+        first, second = owners[first], owners[second]
+    order = np.lexsort((-np.abs(strength), second, first))
+    first, second, strength = first[order], second[order], strength[order]
+    keep = first != second
+    keep[1:] &= (first[1:] != first[:-1]) | (second[1:] != second[:-1])
+    return first[keep], second[keep], strength[keep]

@@ -1,0 +1,50 @@
+"""Graphs along a grid of λ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from iggl_dask.errors import IgglError
+from iggl_dask.results.graph import Graph
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class GraphPath(Sequence[Graph]):
+    """A sequence of `Graph`, from the largest λ to the smallest.
+
+    Attributes:
+        scores: A row for each graph: `lam`, `n_edges`, `converged`, `pic`, `ebic`, then `cv`
+            or `stars` if that was the criterion, and `error` (empty unless the point failed).
+            A score is NaN where the point is not eligible.
+        select: The criterion, which is also the name of its column in `scores`.
+        selected: The position of the chosen graph, or None if no point was eligible.
+        settings, notes, warnings: As on `Graph`.
+    """
+
+    graphs: list[Graph]
+    scores: pd.DataFrame
+    select: str
+    selected: int | None
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.graphs)
+
+    def __getitem__(self, position: Any) -> Any:
+        return self.graphs[position]
+
+    @property
+    def lams(self) -> np.ndarray:
+        return self.scores["lam"].to_numpy()
+
+    @property
+    def best(self) -> Graph:
+        """The graph that the criterion chose."""
+        if self.selected is None:
+            raise IgglError(" ".join(self.warnings) or "No point of this path is eligible.")
+        return self.graphs[self.selected]

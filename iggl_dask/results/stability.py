@@ -1,0 +1,180 @@
+"""What a resampling study found."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from iggl_dask.errors import InputError
+from iggl_dask.results.edges import edge_list
+from iggl_dask.results.graph import Graph
+
+_PAIRS_AT_ONCE = 2000
+# The case-dropping coefficient asks for this correlation, in this share of replicates.
+_CS_CORRELATION = 0.7
+_CS_CERTAINTY = 0.95
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Stability:
+    """Edges across the replicates of a study.
+
+    Attributes:
+        graph: The fit on all rows. Signs and intervals refer to its λ.
+        resample: "bootstrap", "subsample" or "case_drop".
+        lams: The λs of each replicate.
+        pairs: Positions in `names` (first < second) of every edge in `graph` or in a replicate.
+        counts: For each λ and pair, the number of replicates with that edge.
+        estimates: For each replicate and pair, the partial correlation at `graph.lam`.
+        kept: For each replicate, the share of rows drawn.
+        union_sizes: For each replicate, the number of edges found at any λ.
+        failures: The cause of each failed replicate, by its number. These count in no frequency.
+        cutoff: The frequency that makes an edge stable.
+        settings, notes, warnings: As on `Graph`.
+    """
+
+    graph: Graph
+    resample: str
+    lams: np.ndarray
+    pairs: np.ndarray
+    counts: sparse.csr_array
+    estimates: sparse.csr_array
+    kept: np.ndarray
+    union_sizes: np.ndarray
+    failures: dict[int, str] = field(default_factory=dict)
+    cutoff: float = 0.8
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return self.graph.names
+
+    @property
+    def n_replicates(self) -> int:
+        """The replicates that succeeded."""
+        return int(self.estimates.shape[0])
+
+    @cached_property
+    def frequency(self) -> np.ndarray:
+        """The m×m share of replicates with each edge; along a path, its largest share."""
+        matrix = np.zeros((len(self.names), len(self.names)))
+        first, second = self.pairs.T
+        matrix[first, second] = matrix[second, first] = self._pair_frequency
+        return matrix
+
+    @cached_property
+    def edges(self) -> pd.DataFrame:
+        """Every edge seen, most frequent first.
+
+        `partial_correlation` is that of the fit on all rows. `lower` and `upper` bound the
+        middle 95% of the replicates' values, zeros included. `sign_agreement` is the share of
+        the commoner sign among the replicates that have the edge at `graph.lam`.
+        """
+        by_pair = self.estimates.tocsc()
+        bounds = np.zeros((2, len(self.pairs)))
+        for start in range(0, len(self.pairs), _PAIRS_AT_ONCE):
+            some = slice(start, start + _PAIRS_AT_ONCE)
+            bounds[:, some] = np.quantile(by_pair[:, some].toarray(), [0.025, 0.975], axis=0)
+        positive, negative = (by_pair > 0).sum(axis=0), (by_pair < 0).sum(axis=0)
+        with np.errstate(invalid="ignore"):
+            agreement = np.maximum(positive, negative) / (positive + negative)
+        names = np.array(self.names, dtype=object)
+        table = pd.DataFrame(
+            {
+                "source": names[self.pairs[:, 0]],
+                "target": names[self.pairs[:, 1]],
+                "partial_correlation": self._full_estimate,
+                "frequency": self._pair_frequency,
+                "sign_agreement": agreement,
+                "lower": bounds[0],
+                "upper": bounds[1],
+            }
+        )
+        order = np.lexsort((-np.abs(self._full_estimate), -self._pair_frequency))
+        return table.iloc[order].reset_index(drop=True)
+
+    def stable_edges(self, cutoff: float | None = None) -> pd.DataFrame:
+        """The stable graph: the rows of `edges` with a frequency of at least `cutoff`."""
+        return self.edges[self.edges["frequency"] >= self._checked(cutoff)]
+
+    def false_edge_bound(self, cutoff: float | None = None) -> float | None:
+        """Meinshausen and Bühlmann's bound on the expected number of false stable edges.
+
+        It is q² / ((2·cutoff − 1)·pairs), for q edges a replicate. It applies only to
+        subsamples of at most half the rows and a cutoff above 0.5; otherwise this is None.
+        """
+        cutoff = self._checked(cutoff)
+        if self.resample != "subsample" or self.kept.max() > 0.5 or cutoff <= 0.5:
+            return None
+        n_pairs = len(self.names) * (len(self.names) - 1) / 2
+        return float(self.union_sizes.mean() ** 2 / ((2 * cutoff - 1) * n_pairs))
+
+    @cached_property
+    def case_dropping(self) -> pd.DataFrame | None:
+        """For each replicate of a case-dropping study: the share of rows `dropped`, and the
+        correlation of its `edge` weights and node `strength` with those of the full fit."""
+        if self.resample != "case_drop":
+            return None
+        n_nodes, n_seen = len(self.names), len(self.pairs)
+        incidence = sparse.csr_array(
+            (np.ones(2 * n_seen), (np.repeat(np.arange(n_seen), 2), self.pairs.ravel())),
+            shape=(n_seen, n_nodes),
+        )
+        full = self._full_estimate
+        n_pairs = n_nodes * (n_nodes - 1) // 2
+        return pd.DataFrame(
+            {
+                "dropped": np.round(1 - self.kept, 6),
+                "edge": _correlations(self.estimates, full, n_pairs),
+                "strength": _correlations(
+                    abs(self.estimates) @ incidence, np.abs(full) @ incidence, n_nodes
+                ),
+            }
+        )
+
+    @property
+    def cs_coefficient(self) -> dict[str, float] | None:
+        """The largest share of rows that can be dropped while 95% of the replicates still
+        correlate at 0.7 with the full fit, for `edge` weights and for node `strength`."""
+        if self.case_dropping is None:
+            return None
+        table = self.case_dropping.set_index("dropped")
+        holds = (table >= _CS_CORRELATION).groupby(level=0).mean() >= _CS_CERTAINTY
+        return {name: float(max(holds.index[holds[name]], default=0.0)) for name in holds}
+
+    @cached_property
+    def _pair_frequency(self) -> np.ndarray:
+        if not len(self.pairs):
+            return np.zeros(0)
+        return self.counts.max(axis=0).toarray().ravel() / self.n_replicates
+
+    @cached_property
+    def _full_estimate(self) -> np.ndarray:
+        first, second, strength = edge_list(self.graph.precision, self.graph.owners)
+        values = np.zeros(len(self.pairs))
+        n_nodes = len(self.names)
+        keys = self.pairs[:, 0] * n_nodes + self.pairs[:, 1]
+        values[np.searchsorted(keys, first * n_nodes + second)] = strength
+        return values
+
+    def _checked(self, cutoff: float | None) -> float:
+        cutoff = self.cutoff if cutoff is None else cutoff
+        if not 0 < cutoff <= 1:
+            raise InputError(f"cutoff is {cutoff}; give a share above 0 and at most 1, like 0.8.")
+        return cutoff
+
+
+def _correlations(rows: sparse.csr_array, reference: np.ndarray, length: int) -> np.ndarray:
+    """Correlate each row with `reference`, both padded with zeros to `length`."""
+    rows = rows.astype(np.float64)
+    total, reference_total = rows.sum(axis=1), reference.sum()
+    covariance = rows @ reference - total * reference_total / length
+    spread = (rows * rows).sum(axis=1) - total**2 / length
+    reference_spread = reference @ reference - reference_total**2 / length
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return covariance / np.sqrt(spread * reference_spread)
