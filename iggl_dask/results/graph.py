@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from iggl_dask.results.base import Result
 from iggl_dask.results.edges import edge_list
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Graph:
+class Graph(Result):
     """A sparse dependency graph.
 
     Attributes:
@@ -78,3 +79,15 @@ class Graph:
     @property
     def n_edges(self) -> int:
         return len(self.edges)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        return (
+            f"<Graph: {len(self.names):,} nodes, {self.n_edges:,} edges, lam={self.lam:.4g}{state}>"
+        )
+
+    def _fit(self) -> "Graph":
+        return self
+
+    def _table(self) -> pd.DataFrame:
+        return self.edges

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from iggl_dask.errors import IgglError
+from iggl_dask.results.base import Result
 from iggl_dask.results.graph import Graph
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class GraphPath(Sequence[Graph]):
+class GraphPath(Result, Sequence[Graph]):
     """A sequence of `Graph`, from the largest λ to the smallest.
 
     Attributes:
@@ -48,3 +49,16 @@ class GraphPath(Sequence[Graph]):
         if self.selected is None:
             raise IgglError(" ".join(self.warnings) or "No point of this path is eligible.")
         return self.graphs[self.selected]
+
+    def __repr__(self) -> str:
+        choice = "none"
+        if self.selected is not None:
+            choice = f"lam={self.best.lam:.4g} with {self.best.n_edges:,} edges"
+        return f"<GraphPath: {len(self)} graphs, {self.select} chose {choice}>"
+
+    def _fit(self) -> Graph:
+        return self.graphs[self.selected or 0]
+
+    def _table(self) -> pd.DataFrame:
+        edges = self._fit().edges
+        return edges.iloc[:0] if self.selected is None else edges

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from iggl_dask.errors import InputError
+from iggl_dask.results.base import Result
 from iggl_dask.results.edges import edge_list
 from iggl_dask.results.graph import Graph
 
@@ -19,7 +20,7 @@ _CS_CERTAINTY = 0.95
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Stability:
+class Stability(Result):
     """Edges across the replicates of a study.
 
     Attributes:
@@ -95,8 +96,7 @@ class Stability:
                 "upper": bounds[1],
             }
         )
-        order = np.lexsort((-np.abs(self._full_estimate), -self._pair_frequency))
-        return table.iloc[order].reset_index(drop=True)
+        return table.iloc[self._edge_order].reset_index(drop=True)
 
     def stable_edges(self, cutoff: float | None = None) -> pd.DataFrame:
         """The stable graph: the rows of `edges` with a frequency of at least `cutoff`."""
@@ -146,6 +146,29 @@ class Stability:
         table = self.case_dropping.set_index("dropped")
         holds = (table >= _CS_CORRELATION).groupby(level=0).mean() >= _CS_CERTAINTY
         return {name: float(max(holds.index[holds[name]], default=0.0)) for name in holds}
+
+    def __repr__(self) -> str:
+        return (
+            f"<Stability: {self.n_replicates:,} {self.resample} replicates, "
+            f"{len(self.stable_edges()):,} edges stable at {self.cutoff:g}>"
+        )
+
+    def _fit(self) -> Graph:
+        return self.graph
+
+    def _table(self) -> pd.DataFrame:
+        return self.edges
+
+    def _network(self) -> pd.DataFrame:
+        stable = self.stable_edges()
+        # A stable edge can be absent from the full fit. The replicates then give its sign.
+        mean = self.estimates.sum(axis=0)[self._edge_order[: len(stable)]] / self.n_replicates
+        full = stable["partial_correlation"].to_numpy()
+        return stable.assign(weight=np.where(full != 0, full, mean))
+
+    @cached_property
+    def _edge_order(self) -> np.ndarray:
+        return np.lexsort((-np.abs(self._full_estimate), -self._pair_frequency))
 
     @cached_property
     def _pair_frequency(self) -> np.ndarray:
