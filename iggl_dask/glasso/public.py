@@ -1,0 +1,168 @@
+"""The graphical lasso for a user's own covariance matrix, with its input checked."""
+
+import warnings
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, issparse
+
+from iggl_dask.errors import IgglWarning, InputError
+from iggl_dask.glasso.problem import DEFAULT_MAX_ITER, DEFAULT_TOL, Penalty, Solution
+from iggl_dask.glasso.solver import solve
+
+# Relative errors up to this pass as rounding, which may have been in single precision.
+_ROUNDING = 1e-5
+_TILE = 128
+
+
+def graphical_lasso(
+    S: Any,
+    lam: Any,
+    *,
+    penalize_diagonal: bool = False,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = DEFAULT_MAX_ITER,
+    warm_start: Any = None,
+) -> Solution:
+    """Minimise tr(SW) − log det W + Σ_{j≠k} lam_jk·|w_jk| over positive definite W.
+
+    Parameters
+    ----------
+    S : m×m covariance or correlation matrix. It may be singular.
+    lam : a number or a symmetric m×m matrix, on the scale of S, as scikit-learn's `alpha`. In a
+        matrix, 0 leaves an edge unpenalised and infinity forbids it.
+    penalize_diagonal : include the terms j = k, as R's glasso does by default.
+    tol : roughly the largest error in an entry of W, were S scaled to a unit diagonal.
+    max_iter : the most sweeps over the columns.
+    warm_start : the result of a nearby problem, or its precision matrix.
+
+    Returns
+    -------
+    A `Solution`, with the sparse `precision`, its duality `gap`, `objective` and `converged`.
+    An `IgglWarning` is raised if it did not converge.
+    """
+    S = _covariance(S)
+    penalty = _penalty(lam, len(S), penalize_diagonal)
+    if not (isinstance(tol, Real) and 0 < float(tol) < 1):
+        raise InputError(f"tol must be a number between 0 and 1, not {tol!r}.")
+    if not (isinstance(max_iter, Integral) and max_iter >= 1):
+        raise InputError(f"max_iter must be a whole number of at least 1, not {max_iter!r}.")
+    warm = None if warm_start is None else _warm_start(warm_start, len(S))
+    solution = solve(S, penalty, warm=warm, tol=tol, max_iter=max_iter)
+    if not solution.converged:
+        if solution.gap == np.inf and solution.n_iter < max_iter:
+            raise InputError(_why_unbounded(S))
+        warnings.warn(
+            f"The graphical lasso did not reach tol={tol:g} in {solution.n_iter} sweeps: its "
+            f"duality gap is {solution.gap:.3g}. Raise max_iter, tol or lam.",
+            IgglWarning,
+            stacklevel=2,
+        )
+    return solution
+
+
+def _square(matrix: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(matrix):
+        raise InputError(f"{name} has masked entries. Fill them in.")
+    try:
+        array = np.asarray(matrix.toarray() if issparse(matrix) else matrix)
+        if array.dtype.kind == "c":
+            raise TypeError("it is complex")
+        array = array.astype(float, order="C", copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers: {error}.") from error
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or array.size == 0:
+        raise InputError(f"{name} must be a square m×m matrix, but has shape {array.shape}.")
+    return array
+
+
+def _first(mask: np.ndarray) -> tuple[int, int]:
+    j, k = np.unravel_index(mask.argmax(), mask.shape)
+    return int(j), int(k)
+
+
+def _covariance(matrix: Any) -> np.ndarray:
+    try:
+        S = _square(matrix, "S")
+    except InputError as error:
+        raise InputError(
+            f"{error} Pass a covariance matrix; for data, use iggl_dask.fit."
+        ) from None
+    if not np.isfinite(S.sum()) and not np.isfinite(S).all():
+        j, k = _first(~np.isfinite(S))
+        raise InputError(
+            f"S[{j}, {k}] is {S[j, k]}. Compute S without missing values or constant columns."
+        )
+    if S.diagonal().min() <= 0:
+        j = int(S.diagonal().argmin())
+        raise InputError(
+            f"S[{j}, {j}] is {S[j, j]:g}, but a variance must be positive. Leave out variable {j}."
+        )
+    # Tiles keep the transposed reads in cache. Asymmetry in the last digits needs no copy.
+    inverse = 1 / np.sqrt(S.diagonal())
+    asymmetry = 0.0
+    for j in range(0, len(S), _TILE):
+        for k in range(0, j + 1, _TILE):
+            rows, columns = slice(j, j + _TILE), slice(k, k + _TILE)
+            difference = S[rows, columns] - S[columns, rows].T
+            if difference.any():
+                difference *= inverse[columns]
+                largest = np.abs(difference).max(axis=1) * inverse[rows]
+                asymmetry = max(asymmetry, largest.max())
+    if asymmetry > _ROUNDING:
+        j, k = _first(np.abs(S - S.T) * np.outer(inverse, inverse) > 0.99 * _ROUNDING)
+        raise InputError(
+            f"S is not symmetric: S[{j}, {k}] is {S[j, k]:g} and S[{k}, {j}] is {S[k, j]:g}. "
+            "Pass a covariance or correlation matrix."
+        )
+    return (S + S.T) / 2 if asymmetry > 1e-15 else S
+
+
+def _penalty(lam: Any, m: int, diagonal: bool) -> Penalty:
+    if np.isscalar(lam) or lam is None or getattr(lam, "ndim", None) == 0:
+        if np.asarray(lam).dtype.kind not in "fiu" or not 0 <= float(np.asarray(lam)) < np.inf:
+            raise InputError(f"lam must be a finite number of at least 0, not {lam!r}.")
+        return Penalty(float(np.asarray(lam)), diagonal=diagonal)
+    weights = _square(lam, "lam")
+    if len(weights) != m:
+        raise InputError(
+            f"lam has shape {weights.shape}. Pass a number, or a {m}×{m} matrix like S."
+        )
+    if not (weights >= 0).all():
+        j, k = _first(~(weights >= 0))
+        raise InputError(f"lam[{j}, {k}] is {weights[j, k]:g}. Each penalty must be at least 0.")
+    if not np.array_equal(weights, weights.T):
+        if (differs := ~np.isclose(weights, weights.T, rtol=_ROUNDING, atol=0)).any():
+            j, k = _first(differs)
+            raise InputError(f"lam[{j}, {k}] differs from lam[{k}, {j}]. Make lam symmetric.")
+        weights = (weights + weights.T) / 2
+    if diagonal and np.isinf(weights.diagonal()).any():
+        j = int(weights.diagonal().argmax())
+        raise InputError(f"lam[{j}, {j}] is infinite. Make it finite, or penalize_diagonal=False.")
+    return Penalty(1.0, weights=weights, diagonal=diagonal)
+
+
+def _warm_start(start: Any, m: int) -> csr_array:
+    start = start.precision if isinstance(start, Solution) else start
+    warm = csr_array(start if issparse(start) else _square(start, "warm_start"), dtype=float)
+    if warm.shape != (m, m) or not np.isfinite(warm.data).all() or warm.diagonal().min() <= 0:
+        raise InputError(
+            f"warm_start must be a finite {m}×{m} precision matrix with a positive diagonal. "
+            "Pass an earlier result for the same variables, or None."
+        )
+    return warm
+
+
+def _why_unbounded(S: np.ndarray) -> str:
+    inverse = 1 / np.sqrt(S.diagonal())
+    smallest = np.linalg.eigvalsh(S * np.outer(inverse, inverse))[0]
+    if smallest < -_ROUNDING:
+        return (
+            f"S is not positive semidefinite (as a correlation matrix, its least eigenvalue is "
+            f"{smallest:.3g}), and no solution was found. Raise lam, or clip its eigenvalues at 0."
+        )
+    return (
+        "S is singular, and lam is zero or negligible where a solution needs it. "
+        "Raise lam, or leave out the variables that repeat others."
+    )

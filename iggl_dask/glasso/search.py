@@ -1,0 +1,145 @@
+"""Find λ: where the first edge enters, and where the graph has a given number of edges."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from iggl_dask.glasso import blocks
+from iggl_dask.glasso.problem import DEFAULT_TOL, Penalty, Solution
+from iggl_dask.glasso.solver import solve
+
+# Values of λ that differ by a smaller share count as one.
+_RESOLUTION = 1e-7
+# The search for edges ends where every penalty is below this, on the unit-diagonal scale.
+_NEGLIGIBLE = 1e-7
+_ROWS_AT_ONCE = 64
+
+
+def _strongest_pair(S: np.ndarray, scale: np.ndarray, weights: np.ndarray) -> tuple[float, bool]:
+    """The largest |S_jk| / (scale_j·scale_k·weights_jk), and whether any pair is unpenalised."""
+    strongest, forced = 0.0, False
+    for start in range(0, len(S), _ROWS_AT_ONCE):
+        stop = start + _ROWS_AT_ONCE
+        strength = np.abs(S[start:stop, :stop]) / scale[:stop]
+        np.fill_diagonal(strength[:, start:], 0.0)
+        if len(weights):
+            part = weights[start:stop, :stop].copy()
+            np.fill_diagonal(part[:, start:], 1.0)
+            forced = forced or not part.all()
+            strength /= np.where(part > 0, part, np.inf)
+        strongest = max(strongest, float((strength.max(axis=1) / scale[start:stop]).max()))
+    return strongest, forced
+
+
+def lam_max(S: np.ndarray, penalty: Penalty) -> float:
+    """The smallest λ that leaves no penalised edge. `penalty.lam` is ignored."""
+    scale, weights = blocks.scale_and_weights(penalty, len(S))
+    strongest, forced = _strongest_pair(S, scale, weights)
+    if strongest == 0 or not (forced or penalty.kind == "adaptive"):
+        return strongest
+
+    # Forced edges explain part of S, and adaptive weights depend on λ: there is no closed form.
+    def has_edge(lam: float) -> bool:
+        edges = blocks.from_csr(solve(S, replace(penalty, lam=lam)).precision)
+        return bool(weights[edges.rows, edges.columns].any() if forced else len(edges.rows))
+
+    low = high = strongest
+    while has_edge(high):
+        low, high = high, 2 * high
+    while low == high or not has_edge(low):
+        low, high = 0.7 * low, low
+        if low < _NEGLIGIBLE * strongest:
+            return high
+    while high - low > 1e-4 * high:
+        middle = (low + high) / 2
+        low, high = (middle, high) if has_edge(middle) else (low, middle)
+    return high
+
+
+class _Trial(NamedTuple):
+    lam: float
+    n_edges: int
+    solution: Solution
+
+
+def _count_pairs(precision: csr_array) -> int:
+    return (precision.nnz - precision.shape[0]) // 2
+
+
+def _extrapolate(last: _Trial, before: _Trial | None, n_edges: int) -> float:
+    """The next λ beyond `last`, as if the count were a power of λ. Short steps toward dense."""
+    shortfall = np.log((n_edges + 1) / (last.n_edges + 1))
+    power, longest = 3.0, np.log(1.25)
+    if before is not None:
+        stride = abs(np.log(last.lam / before.lam))
+        power = max(abs(np.log((last.n_edges + 1) / (before.n_edges + 1))) / stride, 1e-9)
+        longest = min(max(2 * stride, 1e-3), np.log(10.0))
+    # Overshooting a little brackets the answer.
+    return float(last.lam * np.exp(-np.clip(1.05 * shortfall / power, -longest, longest)))
+
+
+def solve_for_edges(
+    S: np.ndarray,
+    penalty: Penalty,
+    n_edges: int,
+    *,
+    count: Callable[[csr_array], int] | None = None,
+    warm: csr_array | None = None,
+    tol: float = DEFAULT_TOL,
+) -> tuple[float, Solution]:
+    """The λ whose graph is nearest to `n_edges` edges, and its solution.
+
+    With `warm`, the search starts at `penalty.lam`. `count` counts the edges of a precision matrix.
+    """
+    count = count or _count_pairs
+
+    def attempt(lam: float, start: csr_array | None) -> _Trial:
+        solution = solve(S, replace(penalty, lam=lam), warm=start, tol=tol)
+        return _Trial(lam, count(solution.precision), solution)
+
+    def miss(trial: _Trial) -> tuple[bool, int]:
+        return not trial.solution.converged, abs(trial.n_edges - n_edges)
+
+    guess = attempt(penalty.lam, warm) if warm is not None and penalty.lam > 0 else None
+    if guess is not None and guess.n_edges == n_edges:
+        return guess.lam, guess.solution
+    top = lam_max(S, penalty)
+    best = last = guess if guess is not None and guess.lam < top else attempt(top, None)
+    scale, weights = blocks.scale_and_weights(penalty, len(S))
+    bottom = _NEGLIGIBLE * min(top, float((S.diagonal() / scale**2).min()))
+    allowed = len(S) * (len(S) - 1) // 2
+    if len(weights):
+        allowed -= int(np.isinf(weights).sum() - np.isinf(weights.diagonal()).sum()) // 2
+
+    before = sparse = dense = None
+    repeats = 0
+    while last.n_edges != n_edges:
+        too_sparse = last.n_edges < n_edges
+        sparse, dense = (last, dense) if too_sparse else (sparse, last)
+        if sparse is not None and dense is not None:
+            if sparse.lam - dense.lam <= _RESOLUTION * sparse.lam:
+                break
+            # False position, which gives the far end less weight each time that it stays put.
+            same_side = before is not None and (before.n_edges < n_edges) == too_sparse
+            repeats = repeats + 1 if same_side else 0
+            far = dense if too_sparse else sparse
+            near_miss, far_miss = (
+                abs(np.log((trial.n_edges + 1) / (n_edges + 1))) for trial in (last, far)
+            )
+            share = near_miss / (near_miss + far_miss / 2**repeats)
+            lam = last.lam * (far.lam / last.lam) ** float(min(share, 0.5) if repeats else share)
+        elif too_sparse:
+            complete = _count_pairs(last.solution.precision) == allowed
+            if complete or last.lam <= bottom or not last.solution.converged:
+                break
+            lam = _extrapolate(last, before, n_edges)
+        elif last.lam < top:
+            lam = min(top, _extrapolate(last, before, n_edges))
+        else:
+            break
+        before, last = last, attempt(lam, last.solution.precision)
+        best = min(best, last, key=miss)
+    return best.lam, best.solution
