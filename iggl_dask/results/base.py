@@ -57,6 +57,11 @@ class Result:
 
         return summary(self)
 
+    def _repr_html_(self) -> str:
+        from iggl_dask.results.report import notebook_html
+
+        return notebook_html(self)
+
     def _fit(self) -> "Graph":
         """The fit that gives the names, the losses and the size of the data."""
         raise NotImplementedError

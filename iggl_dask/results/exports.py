@@ -11,6 +11,8 @@ import pandas as pd
 from iggl_dask.errors import InputError, StorageError
 from iggl_dask.results.base import Labels, Location, Result
 from iggl_dask.results.folders import explained, open_folder
+from iggl_dask.results.report import report_bytes
+from iggl_dask.results.scene import node_labels
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -31,6 +33,8 @@ def export(result: Result, path: Location, *, overwrite: bool, labels: Labels) -
             content = result._table().to_parquet(index=False)
         case ".graphml":
             content = _graphml_bytes(result, labels)
+        case ".html":
+            content = report_bytes(result, labels)
         case _:
             raise InputError(f"Cannot tell a format from {path}. Use {', '.join(_SUFFIXES)}.")
     with explained(f"write {path}", "Check the free space and the permissions there."):
@@ -78,7 +82,11 @@ def _graphml_bytes(result: Result, labels: Labels) -> bytes:
     import networkx as nx
 
     network = to_networkx(result)
-    for text in network:
+    given = zip(network, node_labels(list(network), labels) or [], strict=False)
+    groups = {name: label for name, label in given if label is not None}
+    # Gephi and yEd would show an attribute called `label` in place of the name.
+    nx.set_node_attributes(network, groups, "group")
+    for text in (*network, *groups.values()):
         if _NOT_XML.search(text):
             raise InputError(
                 f"GraphML cannot hold the control character in {text!r}. "

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from iggl_dask.results.base import Result
+from iggl_dask.results.base import Labels, Result
 from iggl_dask.results.edges import edge_list
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -79,6 +82,18 @@ class Graph(Result):
     @property
     def n_edges(self) -> int:
         return len(self.edges)
+
+    def plot(self, *, ax: "Axes | None" = None, labels: Labels = None) -> "Axes":
+        """Draw the network. Negative edges are red, and wider edges are stronger."""
+        from iggl_dask.results.plots import plot_network
+
+        return plot_network(self, ax, labels)
+
+    def plot_outliers(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the columns that a robust loss down-weighted most, and their extreme cells."""
+        from iggl_dask.results.plots import plot_outliers
+
+        return plot_outliers(self, ax)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ import pandas as pd
 from iggl_dask.errors import IgglError
 from iggl_dask.results.base import Result
 from iggl_dask.results.graph import Graph
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -49,6 +52,12 @@ class GraphPath(Result, Sequence[Graph]):
         if self.selected is None:
             raise IgglError(" ".join(self.warnings) or "No point of this path is eligible.")
         return self.graphs[self.selected]
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the criterion and the edge count against λ. `best.plot()` draws the network."""
+        from iggl_dask.results.plots import plot_path
+
+        return plot_path(self, ax)
 
     def __repr__(self) -> str:
         choice = "none"

@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from iggl_dask.errors import InputError
-from iggl_dask.results.base import Result
+from iggl_dask.results.base import Labels, Result
 from iggl_dask.results.edges import edge_list
 from iggl_dask.results.graph import Graph
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PAIRS_AT_ONCE = 2000
 # The case-dropping coefficient asks for this correlation, in this share of replicates.
@@ -146,6 +149,18 @@ class Stability(Result):
         table = self.case_dropping.set_index("dropped")
         holds = (table >= _CS_CORRELATION).groupby(level=0).mean() >= _CS_CERTAINTY
         return {name: float(max(holds.index[holds[name]], default=0.0)) for name in holds}
+
+    def plot(
+        self, kind: str | None = None, *, ax: "Axes | None" = None, labels: Labels = None
+    ) -> "Axes":
+        """Draw "intervals", "frequency", "case_drop" or the stable "network".
+
+        The default is the network if `labels` are given, the case-dropping curve for such a
+        study, and otherwise the most frequent edges with their intervals.
+        """
+        from iggl_dask.results.plots import plot_study
+
+        return plot_study(self, kind, ax, labels)
 
     def __repr__(self) -> str:
         return (

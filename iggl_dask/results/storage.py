@@ -15,6 +15,7 @@ from iggl_dask.results.folders import LocalFolder, RemoteFolder, explained, open
 from iggl_dask.results.graph import Graph
 from iggl_dask.results.packing import NUMERIC_KINDS, pack, unpack
 from iggl_dask.results.path import GraphPath
+from iggl_dask.results.report import report_bytes
 from iggl_dask.results.stability import Stability
 
 _VERSION = 1
@@ -44,6 +45,7 @@ def save(result: Result, out: Location, *, overwrite: bool = False, labels: Labe
         files["scores.csv"] = csv_bytes(result.scores)
     if isinstance(result, Stability):
         files["stable_edges.csv"] = csv_bytes(result.stable_edges())
+    files["report.html"] = report_bytes(result, labels)
     store = {f"{_STORE}/{key}": content for key, content in _store_files(result).items()}
     with explained(f"write to {out}", _WRITE_FIX):
         folder = open_folder(out)

@@ -80,14 +80,16 @@ def facts(result: Result) -> Facts:
         ("Full fit" if isinstance(result, Stability) else "Edges", _edge_counts(fit)),
         ("Fit", f"{state} after {passes}, duality gap {fit.gap:.1e}"),
     ]
-    if (share := fit.outlier_share.dropna()).any():
-        worst = ", ".join(f"{name} ({part:.1%})" for name, part in _largest(share).items())
+    if len(most := most_down_weighted(fit, 3)):
+        share = fit.outlier_share
+        worst = ", ".join(f"{name} ({part:.1%})" for name, part in most.items())
         rows.append(("Outliers", f"{share.mean():.2%} of cells down-weighted; most in {worst}"))
     return rows + _study(result) if isinstance(result, Stability) else rows
 
 
-def _largest(share: pd.Series) -> pd.Series:
-    return share[share > 0].nlargest(3)
+def most_down_weighted(fit: Graph, count: int) -> pd.Series:
+    share = fit.outlier_share.astype(float)
+    return share[share > 0].nlargest(count)
 
 
 def _losses(fit: Graph) -> str:

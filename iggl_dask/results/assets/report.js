@@ -1,0 +1,131 @@
+// Ties the network, its side panel and the tables together.
+const byId = (id) => document.getElementById(id);
+const { network: scene, tables } = JSON.parse(byId("data").textContent);
+const network = new Network(byId("network"), scene, (node) => (node ? choose(node) : overview()));
+const MOST_ENTRIES = 500;
+const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+const hint = (text) => make("p", { className: "hint" }, text);
+
+function entry(colour, name, onclick, ...values) {
+  const dot = make("i");
+  dot.style.background = colour;
+  const parts = values.map((value) => make("span", { className: "value" }, value));
+  const text = make("span", { className: "name" }, name);
+  return make("button", { className: "entry", title: name, onclick }, dot, text, ...parts);
+}
+
+function nodeEntry(node, ...values) {
+  const shown = values.length ? values : [count(node.links.length, "edge")];
+  return entry(network.colourOf(node), node.name, () => choose(node, true), ...shown);
+}
+
+function fillPanel(top, items, toEntry) {
+  const rest = items.length - MOST_ENTRIES;
+  const entries = items.slice(0, MOST_ENTRIES).map(toEntry);
+  byId("panel").replaceChildren(...top, ...entries, rest > 0 ? hint(`and ${rest} more`) : "");
+  byId("panel").scrollTop = 0;
+}
+
+function heading(text) {
+  const close = make("button", { ariaLabel: "Show everything", onclick: reset }, "×");
+  return make("div", { className: "lead" }, make("h3", {}, text), close);
+}
+
+function overview() {
+  byId("search").value = "";
+  network.light(null);
+  const { group, titles, colours, name } = network.colouring;
+  const groups = titles.map((title, k) => ({ title, colour: colours[k], nodes: [] }));
+  for (const node of network.byRank) groups[group[node.id]].nodes.push(node);
+  const options = scene.colourings.map((each) => make("option", {}, each.name));
+  const menu = make("select", { id: "colouring", ariaLabel: "Colour by" }, ...options);
+  menu.value = name;
+  menu.onchange = () => {
+    network.colouring = scene.colourings[menu.selectedIndex];
+    overview();
+  };
+  const top = options.length > 1 ? ["Colour by", menu] : ["Communities, by their strongest members"];
+  fillPanel(
+    [make("div", { className: "lead hint" }, ...top)],
+    groups.filter(({ nodes }) => nodes.length),
+    ({ title, colour, nodes }) => entry(colour, title, () => showGroup(title, nodes), nodes.length),
+  );
+}
+
+function reset() {
+  overview();
+  network.frame();
+}
+
+function showGroup(title, nodes) {
+  network.light(nodes);
+  network.frame(nodes);
+  fillPanel([heading(title), hint(count(nodes.length, "variable"))], nodes, (n) => nodeEntry(n));
+}
+
+function choose(node, travel = false) {
+  const links = [...node.links].sort((a, b) => Math.abs(b.weight) - Math.abs(a.weight));
+  const other = (link) => (link.source === node ? link.target : link.source);
+  const around = [node, ...links.map(other)];
+  network.light(around, node);
+  if (travel) network.frame(around);
+  const { titles, group, name } = network.colouring;
+  const facts = [count(links.length, "neighbour"), `${scene.losses[node.id]} loss`];
+  if (name === "label") facts.unshift(titles[group[node.id]]);
+  fillPanel([heading(node.name), hint(facts.join(" · "))], links, (link) =>
+    nodeEntry(other(link), signed(link.weight), bar(link.weight, Math.abs(links[0].weight))),
+  );
+}
+
+function matches() {
+  const typed = byId("search").value;
+  const query = typed.trim().toLowerCase();
+  const closeness = ({ name }) =>
+    (name === typed) + (name.toLowerCase() === query) + name.toLowerCase().startsWith(query);
+  const found = network.byRank.filter(({ name }) => name.toLowerCase().includes(query));
+  return found.sort((a, b) => closeness(b) - closeness(a));
+}
+
+function filterEdges() {
+  const limit = byId("edge-count").valueAsNumber;
+  strongestFirst.forEach((link, rank) => {
+    link.shown = rank < limit && byId(link.weight < 0 ? "show-negative" : "show-positive").checked;
+  });
+  const shown = strongestFirst.filter((link) => link.shown).length;
+  const total = count(strongestFirst.length, "edge");
+  byId("edges-shown").value = `${shown.toLocaleString("en")} of ${total}`;
+  network.redraw();
+}
+
+byId("search").oninput = ({ target }) => {
+  if (!target.value) return overview();
+  const found = matches();
+  network.light(found);
+  fillPanel([hint(`${count(found.length, "variable")} found`)], found, (node) => nodeEntry(node));
+};
+byId("search").onkeydown = ({ key, target }) => {
+  if (key === "Enter" && target.value && matches().length) choose(matches()[0], true);
+};
+addEventListener("keydown", ({ key }) => key === "Escape" && reset());
+byId("zoom-in").onclick = () => network.zoomBy(1.6);
+byId("zoom-out").onclick = () => network.zoomBy(1 / 1.6);
+byId("zoom-fit").onclick = () => network.frame();
+byId("picture").onclick = () => {
+  const href = byId("network").querySelector("canvas").toDataURL();
+  make("a", { href, download: "network.png" }).click();
+};
+
+const strongestFirst = [...network.links].sort((a, b) => Math.abs(b.weight) - Math.abs(a.weight));
+Object.assign(byId("edge-count"), { max: strongestFirst.length, value: strongestFirst.length });
+byId("controls").oninput = filterEdges;
+for (const sign of ["positive", "negative"]) {
+  document.documentElement.style.setProperty(`--${sign}`, scene.inks[sign]);
+}
+for (const holder of document.querySelectorAll("[data-table]")) {
+  showTable(holder, tables[holder.dataset.table], scene.names, (id) => {
+    choose(network.nodes[id], true);
+    byId("explorer").scrollIntoView({ behavior: "smooth", block: "nearest" });
+  });
+}
+filterEdges();
+overview();

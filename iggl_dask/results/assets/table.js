@@ -1,0 +1,99 @@
+// Strings go in as text nodes, so a name is never read as markup.
+function make(tag, properties = {}, ...children) {
+  const element = Object.assign(document.createElement(tag), properties);
+  element.append(...children);
+  return element;
+}
+
+function signed(value) {
+  const size = Math.abs(value);
+  if (!size) return "0";
+  return (value < 0 ? "−" : "+") + (size < 0.0005 ? size.toExponential(0) : size.toFixed(3));
+}
+
+function bar(value, largest) {
+  const fill = make("span", { className: value < 0 ? "negative" : "positive" });
+  fill.style.width = `${(100 * Math.abs(value)) / (largest || 1)}%`;
+  return make("span", { className: "bar" }, fill);
+}
+
+// A table to filter and sort, a page at a time. A column has `values`, or `nodes` to link to.
+function showTable(holder, columns, names, onNode) {
+  const PAGE = 15;
+  const percent = (value) => `${+(100 * value).toFixed(1)}%`;
+  const formats = {
+    partial_correlation: signed,
+    lower: signed,
+    upper: signed,
+    frequency: percent,
+    sign_agreement: percent,
+  };
+  const plain = (value) =>
+    value.toLocaleString("en", Math.abs(value) < 1000 ? { maximumSignificantDigits: 4 } : {});
+  for (const column of columns) {
+    column.values ??= column.nodes.map((id) => names[id]);
+    column.numeric = !column.values.some((value) => typeof value === "string");
+    column.className = column.numeric ? "number" : column.key;
+    column.largest = column.values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+  }
+  const all = columns[0].values.map((_, row) => row);
+  const texts = columns.filter((column) => !column.numeric);
+  let [rows, page] = [all, 0];
+
+  function cell(column, row) {
+    const value = column.values[row];
+    const element = make("td", { className: column.className });
+    if (column.nodes) {
+      element.append(make("button", { onclick: () => onNode(column.nodes[row]) }, value));
+    } else if (value !== null) {
+      element.append(column.numeric ? (formats[column.key] ?? plain)(value) : value);
+    }
+    if (column.key === "partial_correlation") element.append(bar(value, column.largest));
+    return element;
+  }
+
+  function turn(to) {
+    page = to;
+    const shown = rows.slice(page * PAGE, (page + 1) * PAGE);
+    body.replaceChildren(...shown.map((row) => make("tr", {}, ...columns.map((c) => cell(c, row)))));
+    const [first, last] = [page * PAGE + 1, page * PAGE + shown.length];
+    status.textContent = rows.length ? `${first}–${last} of ${plain(rows.length)}` : "None";
+    back.disabled = page === 0;
+    next.disabled = last === rows.length;
+  }
+
+  function refilter() {
+    const query = filter.value.trim().toLowerCase();
+    const matches = (row) => texts.some(({ values }) => values[row].toLowerCase().includes(query));
+    rows = query ? all.filter(matches) : all;
+    turn(0);
+  }
+
+  function sortBy({ values, numeric }, heading) {
+    const before = heading.getAttribute("aria-sort");
+    const descending = before ? before === "ascending" : numeric;
+    for (const other of headings) other.removeAttribute("aria-sort");
+    heading.setAttribute("aria-sort", descending ? "descending" : "ascending");
+    const compare = numeric ? (a, b) => a - b : new Intl.Collator("en", { numeric: true }).compare;
+    const blanksLast = (a, b) => (values[a] === null) - (values[b] === null);
+    all.sort((a, b) => blanksLast(a, b) || compare(values[a], values[b]) * (descending ? -1 : 1));
+    refilter();
+  }
+
+  const headings = columns.map((column) => {
+    const button = make("button", { onclick: () => sortBy(column, button.parentNode) }, column.title);
+    return make("th", { className: column.className }, button);
+  });
+  const filter = make("input", { type: "search", placeholder: "Filter", ariaLabel: "Filter" });
+  filter.oninput = refilter;
+  const status = make("span", { className: "hint" });
+  const back = make("button", { ariaLabel: "Previous page", onclick: () => turn(page - 1) }, "‹");
+  const next = make("button", { ariaLabel: "Next page", onclick: () => turn(page + 1) }, "›");
+  const body = make("tbody");
+  const table = make("table", {}, make("thead", {}, make("tr", {}, ...headings)), body);
+  holder.append(
+    make("div", { className: "tools" }, filter, status, back, next),
+    make("div", { className: "scroll" }, table),
+  );
+  turn(0);
+}
