@@ -1,0 +1,176 @@
+"""Open any input as a source, describe it, or ingest it into a store."""
+
+import copy
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from iggl_dask.data.files import Place, failures_of_reading
+from iggl_dask.data.limits import MAX_COLUMNS, check_limit
+from iggl_dask.data.matrices import count_nonzero, matrices_of
+from iggl_dask.data.options import ReadOptions, read_options_from
+from iggl_dask.data.reading import Progress, Reading, Session, listed
+from iggl_dask.data.source import Matrix, Source
+from iggl_dask.data.spill import flipped
+from iggl_dask.data.store import StoreSource, check_destination, open_store, write_store
+from iggl_dask.data.vocabulary import apply_vocabulary, unique_names
+from iggl_dask.errors import InputError
+
+_DEFAULTS = ReadOptions()
+_N_FIRST_NAMES = 10
+
+
+@dataclass(frozen=True)
+class Description:
+    """What an input or a store holds. A size that would take a full read to learn is None."""
+
+    location: str | None
+    format: str
+    n_rows: int
+    n_columns: int
+    n_nonzero: int | None
+    is_sparse: bool
+    stored_bytes: int | None
+    first_names: Sequence[str]
+    notes: Sequence[str]
+
+    def __str__(self) -> str:
+        facts = [f"{self.n_rows:,} rows × {self.n_columns:,} columns"]
+        facts.append("sparse" if self.is_sparse else "dense")
+        if self.n_nonzero is not None:
+            facts.append(f"{self.n_nonzero:,} non-zeros")
+        if self.stored_bytes is not None:
+            facts.append(f"{self.stored_bytes:,} bytes")
+        title = f"{self.location} ({self.format})" if self.location else self.format
+        more = ", ..." if self.n_columns > len(self.first_names) else ""
+        columns = f"Columns: {listed(self.first_names, _N_FIRST_NAMES)}{more}"
+        return "\n".join([f"{title}: {', '.join(facts)}", columns, *self.notes])
+
+
+def _is_address(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def _read(data: Any, session: Session) -> Reading:
+    """Read `data` with the variables in columns, under their final names."""
+    where = os.fspath(data) if _is_address(data) else "The data"
+    if _is_address(data):
+        from iggl_dask.data.formats import read_address
+
+        with failures_of_reading(where):
+            reading = read_address(Place.of(data), session)
+    else:
+        from iggl_dask.data.memory import read_object
+
+        reading = read_object(data, session)
+    source = reading.source
+    if not source.n_rows or not len(source.names):
+        raise InputError(
+            f"{where} is empty: it has {source.n_rows} rows and {len(source.names)} columns of data."
+        )
+    if session.wants_transpose(reading.variables_in_rows) != reading.is_flipped:
+        if source.levels:
+            raise InputError(f"{where} has text columns, so it cannot be transposed.")
+        check_limit(where, source.n_rows, MAX_COLUMNS, "variables")
+        with failures_of_reading(where):
+            reading = flipped(reading, session)
+    check_limit(where, len(reading.source.names), MAX_COLUMNS, "columns")
+    reading.source = source = copy.copy(reading.source)
+    apply_vocabulary(source, session)
+    source.names = unique_names(source.names, session)
+    source.notes = [*source.notes, *session.notes]
+    return reading
+
+
+def _store(source: Source, destination: str, session: Session, overwrite: bool) -> StoreSource:
+    def reported() -> Iterator[Matrix]:
+        rows = 0
+        for block in matrices_of(source):
+            yield block
+            rows += block.shape[0]
+            session.report_written(rows, source.n_rows)
+
+    write_store(destination, reported(), source.names, levels=source.levels, overwrite=overwrite)
+    stored = open_store(Place.of(destination))
+    assert stored is not None
+    stored.notes = source.notes
+    return stored
+
+
+@contextmanager
+def open_source(
+    data: Any,
+    options: ReadOptions = _DEFAULTS,
+    *,
+    scratch: str | None = None,
+    progress: Progress | None = None,
+) -> Iterator[Source]:
+    """Open a path, URL, pattern, folder, array or table as a source of row blocks.
+
+    Zarr and objects in memory are read in place. Anything else is streamed into a temporary
+    store under `scratch`, which is removed on exit. Meanwhile `progress(done, total)` is called,
+    in bytes of the input where it has a size and in rows otherwise.
+    """
+    with ExitStack() as kept:
+        with ExitStack() as working:
+            session = Session(options, working, scratch, progress)
+            reading = _read(data, session)
+            source = reading.source
+            if not reading.is_portable:
+                folder = Session(options, kept, scratch).temporary_folder()
+                source = _store(source, f"{folder}/data.zarr", session, overwrite=False)
+        yield source
+
+
+def _description(reading: Reading, location: str | None, size: int | None) -> Description:
+    source = reading.source
+    if size is None and source.location:
+        place = Place.of(source.location)
+        with failures_of_reading(place):
+            size = int(place.fs.du(place.path))
+    return Description(
+        location=location,
+        format=reading.format,
+        n_rows=source.n_rows,
+        n_columns=len(source.names),
+        n_nonzero=reading.n_nonzero,
+        is_sparse=reading.is_sparse,
+        stored_bytes=size,
+        first_names=list(source.names[:_N_FIRST_NAMES]),
+        notes=source.notes,
+    )
+
+
+def describe(data: Any, options: ReadOptions = _DEFAULTS) -> Description:
+    """Describe an input. Zarr is described from its metadata; other files are read through."""
+    with ExitStack() as resources:
+        session = Session(options, resources)
+        reading = _read(data, session)
+        if not reading.is_portable:
+            reading.n_nonzero = sum(map(count_nonzero, matrices_of(reading.source)))
+        location = os.fspath(data) if _is_address(data) else reading.source.location
+        return _description(reading, location, session.stored_bytes)
+
+
+def ingest(
+    source: Any,
+    destination: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    scratch: str | None = None,
+    **read_options: Any,
+) -> Description:
+    """Stream `source` into a checksummed Zarr store at `destination`, a path or URL.
+
+    `source` is anything that `fit` takes, and `read_options` are the fields of `ReadOptions`.
+    The store appears whole or not at all. Sorting uses temporary files under `scratch`.
+    """
+    options = read_options_from(read_options)
+    check_destination(Place.of(destination), overwrite)
+    with ExitStack() as resources:
+        session = Session(options, resources, scratch, progress)
+        stored = _store(_read(source, session).source, os.fspath(destination), session, overwrite)
+    return _description(stored.reading(), os.fspath(destination), None)

@@ -1,0 +1,128 @@
+"""What a reader is given, and what it hands back."""
+
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import IO, Any, overload
+
+from iggl_dask.data.files import Place, failures_of_writing
+from iggl_dask.data.options import ReadOptions
+from iggl_dask.data.source import Source
+from iggl_dask.errors import InputError
+
+Progress = Callable[[int, int | None], None]
+# The share of the progress bar that parsing takes; writing the store takes the rest.
+_PARSING_SHARE = 0.75
+
+
+class Numbered(Sequence[str]):
+    """The names "0", "1", ... of unnamed columns, without holding them."""
+
+    def __init__(self, count: int) -> None:
+        self._numbers = range(count)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    @overload
+    def __getitem__(self, position: int) -> str: ...
+    @overload
+    def __getitem__(self, position: slice) -> list[str]: ...
+    def __getitem__(self, position: int | slice) -> str | list[str]:
+        if isinstance(position, slice):
+            return [str(number) for number in self._numbers[position]]
+        return str(self._numbers[position])
+
+
+@dataclass(kw_only=True)
+class Reading:
+    """A matrix in the orientation that was cheapest to read."""
+
+    source: Source
+    format: str
+    is_sparse: bool
+    # Whether blocks can be sent to workers. If not, they are copied into a store.
+    is_portable: bool = False
+    # Whether `source` is the transpose of the matrix that the input describes.
+    is_flipped: bool = False
+    variables_in_rows: bool = False
+    # Labels of the source's rows, fetched only if those turn out to be the variables.
+    row_names: Callable[[], Sequence[str] | None] = lambda: None
+    n_nonzero: int | None = None
+
+
+@dataclass
+class Session:
+    """The options, notes, progress and temporary files of one opening of an input."""
+
+    options: ReadOptions
+    resources: ExitStack
+    scratch: str | None = None
+    progress: Progress | None = None
+    notes: list[str] = field(default_factory=list)
+    files: list[Place] = field(default_factory=list)
+    stored_bytes: int | None = None
+    _parsed: dict[str, int] = field(default_factory=dict)
+    _parsed_bytes: int = 0
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def wants_transpose(self, by_default: bool = False) -> bool:
+        return by_default if self.options.transpose is None else self.options.transpose
+
+    @property
+    def scratch_name(self) -> str:
+        return f"temporary files in {self.scratch or tempfile.gettempdir()}"
+
+    def temporary_file(self) -> IO[bytes]:
+        with failures_of_writing(self.scratch_name):
+            # Unbuffered, so that a full disk shows at the write and not at closing.
+            return self.resources.enter_context(
+                tempfile.TemporaryFile(dir=self.scratch, buffering=0)
+            )
+
+    def temporary_folder(self) -> str:
+        with failures_of_writing(self.scratch_name):
+            return self.resources.enter_context(
+                tempfile.TemporaryDirectory(prefix="iggl-", dir=self.scratch)
+            )
+
+    def report_parsed(self, place: Place, position: int) -> None:
+        before = self._parsed.get(place.path, 0)
+        if self.progress and self.stored_bytes and position > before and place in self.files:
+            self._parsed[place.path] = position
+            self._parsed_bytes += position - before
+            self.progress(int(_PARSING_SHARE * self._parsed_bytes), self.stored_bytes)
+
+    def report_written(self, rows: int, n_rows: int) -> None:
+        if self.progress:
+            total, done = self.stored_bytes or n_rows, int(_PARSING_SHARE * self._parsed_bytes)
+            self.progress(done + (total - done) * rows // n_rows, total)
+
+
+def listed(items: Sequence[Any], most: int = 6) -> str:
+    """A few items for a message."""
+    shown = ", ".join(shortened(str(item)) for item in items[:most])
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def shortened(text: str | bytes) -> str:
+    """A user's text for a message: quoted, escaped and short."""
+    if isinstance(text, bytes):
+        text = text[:200].decode(errors="replace")
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def choose_key(where: object, kind: str, candidates: Sequence[str], key: str | None) -> str:
+    """The one sheet, variable or array to read: the one asked for, or the only one."""
+    if key is None and len(candidates) == 1:
+        return candidates[0]
+    if key is not None and key in candidates:
+        return key
+    if not candidates:
+        raise InputError(f"{where} holds no {kind} with a matrix of data.")
+    problem = f"has no {kind} {key!r} with a matrix" if key else f"holds more than one {kind}"
+    raise InputError(f"{where} {problem}. Choose with --key among {listed(candidates, 20)}.")

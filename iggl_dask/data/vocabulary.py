@@ -1,0 +1,160 @@
+"""Column names: word lists, vocabularies beside a file, and making names unique."""
+
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence, Set
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from iggl_dask.data.files import Place, failures_of_reading
+from iggl_dask.data.limits import MAX_WORD_LIST_BYTES, check_limit
+from iggl_dask.data.options import ReadOptions
+from iggl_dask.data.reading import Numbered, Session, listed
+from iggl_dask.data.source import Source
+from iggl_dask.data.text import text_pieces
+from iggl_dask.errors import InputError
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """Names for the columns. A blank line above the last word is kept, as an empty name."""
+
+    words: list[str]
+    origin: str
+    was_found: bool = False
+
+
+def as_names(labels: Iterable[Any]) -> list[str]:
+    """Labels of any type as text."""
+
+    def as_name(label: Any) -> str:
+        if isinstance(label, tuple):
+            return "_".join(filter(None, map(as_name, label)))
+        return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+    return [as_name(label) for label in labels]
+
+
+def read_lines(place: Place, session: Session) -> list[str]:
+    """The trimmed lines of a small text file, down to the last that is not blank."""
+    lines: list[str] = []
+    size = 0
+    with failures_of_reading(place):
+        for _, piece in text_pieces(place, session):
+            size += len(piece) + 8 * piece.count(b"\n")
+            check_limit(str(place), size, MAX_WORD_LIST_BYTES, "bytes of words or more")
+            lines += [line.strip() for line in piece.decode().split("\n")[:-1]]
+    while lines and not lines[-1]:
+        lines.pop()
+    return lines
+
+
+def read_word_list(path: str | os.PathLike[str], encoding: str | None = None) -> list[str]:
+    """The words of a file with one on each line. Every word stays text; blank lines are skipped."""
+    session = Session(ReadOptions(encoding=encoding), ExitStack())
+    return list(filter(None, read_lines(Place.of(path), session)))
+
+
+def _words_of(given: Any, origin: str) -> list[str]:
+    if isinstance(given, Mapping):
+        # scikit-learn's `vocabulary_` maps each word to its column, in no order.
+        if set(given.values()) != set(range(len(given))):
+            raise InputError(f"{origin} must map each word to its column, 0 to {len(given) - 1}.")
+        return as_names(sorted(given, key=given.__getitem__))
+    if isinstance(given, Set) or not isinstance(given, Iterable) or isinstance(given, str):
+        raise InputError(f"{origin} must be a path, or a list of names in the columns' order.")
+    return as_names(given)
+
+
+def _read_vocabulary(place: Place, session: Session) -> list[str]:
+    lines = read_lines(place, session)
+    if place.plain_name.lower().endswith(".json"):
+        with failures_of_reading(place):
+            return _words_of(json.loads("".join(lines)), str(place))
+    return lines
+
+
+def conventional_names(file: Place) -> list[str]:
+    """The names under which a vocabulary may lie beside `file`, most specific first."""
+    name = file.plain_name
+    stem = name.rpartition(".")[0] or name
+    names = [re.sub("^docword", "vocab", name)] if name.startswith("docword") else []
+    names += [f"{name}.vocab", f"{stem}.vocab", f"{stem}.vocab.txt", f"{stem}_vocab.txt"]
+    names += [f"vocab.{stem}.txt", f"{stem}.terms", "vocab.txt", "vocabulary.txt", "vocab.dat"]
+    return [candidate for candidate in names if candidate != name]
+
+
+def find_vocabulary(session: Session, look_beside: bool = True) -> Vocabulary | None:
+    """The vocabulary that was given, or else the one beside the input."""
+    given = session.options.vocabulary
+    if isinstance(given, str | os.PathLike):
+        place = Place.of(given)
+        return Vocabulary(_read_vocabulary(place, session), str(place))
+    if given is not None:
+        return Vocabulary(_words_of(given, "The vocabulary"), "The vocabulary")
+    if look_beside and session.files:
+        file = session.files[0]
+        if beside := file.parent.find(*conventional_names(file)):
+            return Vocabulary(_read_vocabulary(beside, session), str(beside), was_found=True)
+    return None
+
+
+def vocabulary_by_number(session: Session) -> Vocabulary | None:
+    """The vocabulary for an input that numbers its terms but does not say how many there are."""
+    vocabulary = None if session.wants_transpose() else find_vocabulary(session)
+    if vocabulary and "" in vocabulary.words:
+        raise InputError(
+            f"{vocabulary.origin}, line {vocabulary.words.index('') + 1}: the line is blank, so "
+            "the numbers of the later words are unclear. Delete it or put a word there."
+        )
+    return vocabulary
+
+
+def apply_vocabulary(source: Source, session: Session) -> None:
+    """Name the columns of `source` from a vocabulary, if there is one that fits."""
+    vocabulary = find_vocabulary(session, look_beside=isinstance(source.names, Numbered))
+    if vocabulary is None:
+        return
+    words = list(filter(None, vocabulary.words))
+    for candidate in (words, vocabulary.words):
+        if len(candidate) == len(source.names):
+            source.names = candidate
+            if vocabulary.was_found:
+                session.note(f"Column names come from {vocabulary.origin}, beside the input.")
+            return
+    problem = f"{vocabulary.origin} has {len(words):,} names for {len(source.names):,} columns"
+    is_optional = vocabulary.was_found
+    if len(words) == source.n_rows and not (is_optional and session.options.transpose is not None):
+        fix = "leave out --transpose" if session.options.transpose else "pass --transpose"
+        escape = "; if not, pass --no-transpose" if is_optional else ""
+        raise InputError(
+            f"{problem}, but that is the number of rows. If they are the variables, {fix}{escape}."
+        )
+    if not is_optional:
+        raise InputError(f"{problem}. It needs one name a line for each column, and no header.")
+    session.note(f"{problem}, so it was not used.")
+
+
+def unique_names(names: Sequence[str], session: Session) -> list[str]:
+    """`names` with a number for each blank one, and a suffix on each repeat."""
+    names = names[:] if isinstance(names, Numbered) else list(names)
+    taken = set(names)
+    if len(taken) == len(names) and "" not in taken:
+        return list(names)
+    result, changes = [], []
+    repeats: dict[str, int] = {}
+    for position, name in enumerate(names):
+        new = name
+        if not name or name in repeats:
+            stem = new = name or str(position)
+            while new in taken:
+                repeats[stem] = repeats.get(stem, 0) + 1
+                new = f"{stem}.{repeats[stem]}"
+            taken.add(new)
+            changes.append(new)
+        repeats.setdefault(name, 0)
+        result.append(new)
+    session.note(f"Columns with a repeated or blank name were renamed: {listed(changes)}.")
+    return result
