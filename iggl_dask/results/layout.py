@@ -17,9 +17,9 @@ _STRESS_STEPS = 40
 _RELAX_STEPS = 90
 _GRID = 90
 # The least distance between nodes of different communities.
-_CHANNEL = 2.0
+_CHANNEL = 2.2
 # Labels and screens are wider than they are tall.
-_STRETCH = 1.45
+_STRETCH = (1.2, 1.8)
 _ASPECT = 1.5
 
 
@@ -41,7 +41,8 @@ def arrange(affinity: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     for number, nodes in enumerate(small, community.max() + 1):
         community[nodes] = number if len(nodes) > 1 else -1
     _shelve(points, small, ashore)
-    return points * [_STRETCH, 1], community
+    width, height = np.ptp(points, axis=0) + 1
+    return points * [np.clip(_ASPECT * height / width, *_STRETCH), 1], community
 
 
 def _members(group: np.ndarray, among: np.ndarray | bool = True) -> list[np.ndarray]:
@@ -165,17 +166,19 @@ def _shelve(points: np.ndarray, groups: list[np.ndarray], placed: np.ndarray) ->
     shapes = [_ring(len(nodes)) for nodes in groups]
     # Many lone nodes sit closer, so as not to shrink the rest of the picture.
     lone = sum(len(nodes) == 1 for nodes in groups)
-    pitch = float(np.clip(np.sqrt(0.4 * (len(points) - lone + 10) / max(lone, 1)), 0.35, 1.0))
+    pitch = float(np.clip(np.sqrt(0.1 * (len(points) - lone + 100) / max(lone, 1)), 0.3, 1.0))
     boxes = np.array([np.ptp(s, axis=0) + (1.4 if len(s) > 1 else pitch) for s in shapes])
     low, high = np.zeros((2, 2))
     if placed.any():
         low, high = points[placed].min(axis=0), points[placed].max(axis=0)
     area = np.prod(high - low) + boxes.prod(axis=1).sum()
-    width = max(high[0] - low[0], np.sqrt(area * _ASPECT / _STRETCH))
+    width = max(high[0] - low[0], np.sqrt(area * _ASPECT / _STRETCH[1]))
     top = high[1] + 1.2
     for row in _rows(boxes, width):
         left = (low[0] + high[0] - boxes[row, 0].sum()) / 2
         height = boxes[row, 1].max()
+        if lone and len(groups[row[0]]) == 1:
+            top, lone = top + 0.8, 0
         for k in row:
             points[groups[k]] = shapes[k] + [left + boxes[k, 0] / 2, top + height / 2]
             left += boxes[k, 0]
@@ -186,7 +189,7 @@ def _rows(boxes: np.ndarray, width: float) -> Iterator[list[int]]:
     row: list[int] = []
     used = 0.0
     for k, (own_width, height) in enumerate(boxes):
-        if row and (used + own_width > width or height < boxes[row[0], 1] / 2):
+        if row and (used + own_width > width or height <= 1 < boxes[row[0], 1]):
             yield row
             row, used = [], 0.0
         row.append(k)

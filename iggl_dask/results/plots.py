@@ -44,11 +44,15 @@ def plot_network(result: Result, ax: "Axes | None", labels: Labels) -> "Axes":
         return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0] / 10
 
     def discs(centres: np.ndarray, radius: Any, **style: Any) -> None:
-        where = {"units": "xy", "offsets": centres, "offset_transform": ax.transData}
+        where: dict[str, Any] = {
+            "units": "xy",
+            "offsets": centres,
+            "offset_transform": ax.transData,
+        }
         ax.add_collection(EllipseCollection(2 * radius, 2 * radius, 0, **where, **style))
 
     scene = make_scene(result, labels)
-    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    width, height = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     still = make_still(scene, width, height, _FONT, measure)
     colours = to_rgba_array(still.colours)
     tinted = (scene.size > 0) & (np.array(still.colours) != GREY)
@@ -60,7 +64,11 @@ def plot_network(result: Result, ax: "Axes | None", labels: Labels) -> "Axes":
     discs(still.points, still.radius, facecolors=colours, edgecolors="w", lw=0.4, zorder=3)
     outline = [withStroke(linewidth=2, foreground="white", alpha=0.85)]
     for text in still.texts:
-        style = {"size": text.size, "color": text.colour, "weight": 700 if text.bold else 400}
+        style: dict[str, Any] = {
+            "size": text.size,
+            "color": text.colour,
+            "weight": 700 if text.bold else 400,
+        }
         style |= {"ha": "center", "va": "center", "path_effects": outline, "zorder": 4, **_PLAIN}
         ax.text(text.x, text.y, text.text, **style)
     ax.set(xlim=(0, width), ylim=(height, 0), aspect="equal")

@@ -24,7 +24,13 @@ _MOST_TABLE_ROWS = 50_000
 _MOST_NOTEBOOK_MARKS = 5000
 _NOTEBOOK_PAGE = (900, 600)
 _SCRIPTS = ("vendor/force-graph.min.js", "network.js", "table.js", "report.js")
-_HEADINGS = {"n_edges": "edges", "lam": "λ", "lower": "2.5%", "upper": "97.5%"}
+_HEADINGS = {
+    "n_edges": "edges",
+    "lam": "λ",
+    "lower": "2.5%",
+    "upper": "97.5%",
+    "sign_agreement": "same sign",
+}
 
 
 @cache
@@ -122,6 +128,7 @@ def _network_data(scene: Scene, losses: list[str]) -> dict[str, Any]:
     rounded = ("points", "size", "prominence", "emphasis", "opacity")
     return {
         **{name: np.round(getattr(scene, name), 3).tolist() for name in rounded},
+        "lone_spacing": scene.lone_spacing,
         "names": scene.names,
         "losses": losses,
         "ends": scene.ends.tolist(),
@@ -131,16 +138,16 @@ def _network_data(scene: Scene, losses: list[str]) -> dict[str, Any]:
     }
 
 
-def _numbers(values: Any, digits: int = 4) -> list[float | None]:
-    return [float(f"{value:.{digits}g}") if np.isfinite(value) else None for value in values]
+def _numbers(values: Any) -> list[float | None]:
+    return [float(f"{value:.9g}") if np.isfinite(value) else None for value in values]
 
 
-def _columns(table: pd.DataFrame, digits: int = 10) -> list[dict[str, Any]]:
+def _columns(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [
         {
             "key": name,
             "title": _HEADINGS.get(name, name.replace("_", " ")),
-            "values": _numbers(column, digits)
+            "values": _numbers(column)
             if column.dtype.kind in "iuf"
             else column.fillna("").astype(str).tolist(),
         }
@@ -151,4 +158,4 @@ def _columns(table: pd.DataFrame, digits: int = 10) -> list[dict[str, Any]]:
 def _edge_table(names: list[str], edges: pd.DataFrame) -> list[dict[str, Any]]:
     ends = zip(("source", "target"), edge_ends(names, edges).T, strict=True)
     nodes = [{"key": end, "title": end, "nodes": column.tolist()} for end, column in ends]
-    return nodes + _columns(edges.drop(columns=["source", "target"]), digits=4)
+    return nodes + _columns(edges.drop(columns=["source", "target"]))

@@ -16,7 +16,7 @@ MOST_EDGES = 20_000
 POSITIVE, NEGATIVE, INK, GREY = "#56657a", "#d6332f", "#1c2430", "#aab2bd"
 PALETTE = (
     *("#2f74c0", "#ee8420", "#2d9d57", "#cf3f7c", "#8460c9", "#14a5b3", "#c7a500", "#96603c"),
-    *("#e6634f", "#7fae26", "#233f8f", "#e48fc6", "#0b6b5f", "#6db4ee", "#8e1f4f", "#6b6b1e"),
+    *("#233f8f", "#7fae26", "#e6634f", "#e48fc6", "#0b6b5f", "#6db4ee", "#8e1f4f", "#6b6b1e"),
 )
 
 
@@ -49,6 +49,7 @@ class Scene:
     opacity: np.ndarray
     colourings: list[Colouring]
     hidden_edges: int
+    lone_spacing: float
 
 
 def make_scene(result: Result, labels: Labels = None) -> Scene:
@@ -61,8 +62,10 @@ def make_scene(result: Result, labels: Labels = None) -> Scene:
     points, community = arrange(affinity)
     strength = affinity.sum(axis=1)
     colourings = [_by_community(names, community, strength)]
+    lone = np.flatnonzero(community < 0)
     if given is not None:
         colourings.insert(0, _by_label(given, points, community))
+        points[lone[np.argsort(colourings[0].group[lone], kind="stable")]] = points[lone]
     typical = np.quantile(np.abs(weight), 0.97) if len(weight) else 1.0
     emphasis = np.minimum(np.abs(weight) / (typical or 1), 1)
     # Long edges fade, the more so when there are many, or they would bury the communities.
@@ -79,6 +82,7 @@ def make_scene(result: Result, labels: Labels = None) -> Scene:
         emphasis=emphasis,
         opacity=(0.2 + 0.5 * emphasis) * fade,
         colourings=colourings,
+        lone_spacing=float(np.hypot(*(points[lone] - points[lone[:1]]).T)[1:].min(initial=9)),
         hidden_edges=len(edges) - len(drawn),
     )
 

@@ -70,8 +70,13 @@ def make_still(
         x, y = on_page(np.array(spot))
         title, colour = shortened(colouring.titles[group]), colouring.colours[group]
         place(Text(title, x, y, 1.35 * font, colour, True), [(0, 0), (0, -font), (0, font)])
+    name_lone = unit * scene.lone_spacing > 3.5 * font
+    if len(lone := points[scene.size == 0]):
+        title = f"{len(lone):,} without an edge"
+        y = lone[:, 1].min() - (2.6 if name_lone else 1.1) * font
+        place(Text(title, width / 2, y, font, POSITIVE, False), [(0, 0)])
     for node in np.argsort(-scene.prominence, kind="stable")[:_MOST_LABELS_TRIED]:
-        if scene.prominence[node] or unit > 2.5 * font:
+        if scene.prominence[node] or name_lone:
             lead = scene.prominence[node] > 1 and not colouring.captions
             (x, y), gap = points[node], 0.7 * radius[node]
             name, size = shortened(scene.names[node]), font * (1.25 if lead else 1)
@@ -80,7 +85,7 @@ def make_still(
         points=points,
         radius=radius,
         colours=[colouring.colours[group] for group in colouring.group],
-        halo=0.95 * unit,
+        halo=min(0.95 * unit, 3 * font),
         edge_colours=[NEGATIVE if weight < 0 else POSITIVE for weight in scene.weight],
         edge_widths=(0.4 + 1.4 * scene.emphasis) * np.clip(unit / (2 * font), 0.6, 1.6),
         edge_opacity=scene.opacity,

@@ -61,6 +61,17 @@ def make_graph(names=AWKWARD, n_edges=16, seed=0, weights=None, **changes):
     return Graph(**fields | changes)
 
 
+def planted_topics(m, n_edges, n_topics, seed=0):
+    """A graph whose edges lie mostly inside topics, and each variable's topic."""
+    rng, topic = np.random.default_rng(seed), np.arange(m) % n_topics
+    first, second = np.triu_indices(m, 1)
+    odds = np.where(topic[first] == topic[second], 15.0 * n_topics, 1.0)
+    chosen = rng.choice(len(first), n_edges, replace=False, p=odds / odds.sum())
+    values = rng.uniform(0.02, 0.1, n_edges) * rng.choice([-1, 1, 1, 1], n_edges)
+    weights = sparse.coo_array((values, (first[chosen], second[chosen])), shape=(m, m))
+    return make_graph([f"word{k}" for k in range(m)], weights=weights), topic
+
+
 def make_path(selected=2, names=AWKWARD, sizes=(0, 5, 16, 30)):
     lams = np.geomspace(0.8, 0.1, len(sizes))
     graphs = [make_graph(names, size, lam=lam) for size, lam in zip(sizes, lams, strict=True)]

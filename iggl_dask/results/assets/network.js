@@ -23,6 +23,8 @@ class Network {
       link.target.links.push(link);
     }
     this.byRank = [...this.nodes].sort((a, b) => b.rank - a.rank);
+    this.lone = this.nodes.filter((node) => !node.links.length);
+    this.loneSpacing = data.lone_spacing;
     this.colouring = data.colourings[0];
     this.focus = this.chosen = this.hovered = null;
     this.labels = [];
@@ -117,7 +119,7 @@ class Network {
   }
 
   radius(node) {
-    return Math.max(1.2, Math.min(this.unit, 26) * (0.13 + 0.3 * node.size));
+    return Math.max(1.2, Math.min(this.unit, 26) * (0.14 + 0.27 * node.size));
   }
 
   paintGround(context, unit) {
@@ -138,7 +140,7 @@ class Network {
       for (const node of this.visible) {
         const colour = this.colourOf(node);
         if (!node.links.length || !this.isLit(node) || colour === this.inks.grey) continue;
-        Network.disc(context, node, 0.95 * unit, Network.blend(colour, 255, 0.88));
+        Network.disc(context, node, Math.min(0.95 * unit, 34), Network.blend(colour, 255, 0.88));
       }
     });
   }
@@ -204,7 +206,8 @@ class Network {
     const lit = this.visible.filter((node) => this.isLit(node));
     // From afar, lone nodes go unnamed, and weak nodes leave room to see the picture.
     const crowded = this.unit < 24 && lit.length > 150;
-    const named = crowded ? lit.filter((node) => node.links.length || this.focus) : lit;
+    const nameLone = this.unit * this.loneSpacing > 38 || (this.focus && lit.length < 40);
+    const named = lit.filter((node) => node.links.length || nameLone);
     const first = lit.includes(this.chosen) ? [this.chosen] : [];
     const wanted = [...new Set([...first, ...named])].map((node) => this.nodeLabel(node));
     if (!this.focus && this.unit < 45 && this.nodes.length >= 60) {
@@ -217,7 +220,16 @@ class Network {
       }));
       wanted.unshift(...texts);
     }
-    const air = crowded ? 4 : 0;
+    if (this.lone.length && !this.focus) {
+      const extreme = (pick, key) => this.lone.map((node) => node[key]).reduce((a, b) => pick(a, b));
+      wanted.unshift({
+        text: `${this.lone.length.toLocaleString("en")} without an edge`,
+        x: (extreme(Math.min, "left") + extreme(Math.max, "left")) / 2,
+        y: extreme(Math.min, "top") - (nameLone ? 34 : 11),
+        ...{ size: 11, gap: 0, colour: "#6b7685" },
+      });
+    }
+    const air = crowded ? 2 : 0;
     const covers = (spot, x, y, w, h) =>
       Math.abs(spot.x - x) < spot.w + w && Math.abs(spot.y - y) < spot.h + h;
     const isFree = (spot) =>

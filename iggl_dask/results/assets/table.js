@@ -44,7 +44,7 @@ function showTable(holder, columns, names, onNode) {
     const value = column.values[row];
     const element = make("td", { className: column.className });
     if (column.nodes) {
-      element.append(make("button", { onclick: () => onNode(column.nodes[row]) }, value));
+      element.append(make("button", { title: value, onclick: () => onNode(column.nodes[row]) }, value));
     } else if (value !== null) {
       element.append(column.numeric ? (formats[column.key] ?? plain)(value) : value);
     }

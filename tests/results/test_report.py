@@ -1,0 +1,133 @@
+"""The report, driven in headless Chromium."""
+
+import itertools
+import shutil
+
+import pytest
+
+from tests.results.samples import AWKWARD, SAMPLES, make_graph, make_path, planted_topics
+
+QUIET = "gpu quic background-networking component-update sync"
+PLACE = """name => {
+  const node = network.nodes.find((node) => node.name === name);
+  return { x: node.left, y: node.top };
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    api = pytest.importorskip("playwright.sync_api")
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium:
+        pytest.skip("chromium is not on PATH")
+    flags = ["--no-first-run", *(f"--disable-{name}" for name in QUIET.split())]
+    with api.sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=flags)
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    """Open a result's report. Any console message, error or request fails the test."""
+    page = browser.new_page(viewport={"width": 1400, "height": 900}, offline=True)
+    report, problems = tmp_path / "report.html", []
+    page.on("console", lambda message: problems.append(message.text))
+    page.on("pageerror", problems.append)
+    page.on("request", lambda sent: sent.url == report.as_uri() or problems.append(sent.url))
+
+    def open_report(result, labels=None):
+        result.export(report, labels=labels, overwrite=True)
+        page.goto(report.as_uri())
+        page.wait_for_function("() => network.framed && network.unit === network.graph.zoom()")
+        return page
+
+    yield open_report
+    page.close()
+    assert problems == []
+
+
+def texts(page, selector):
+    return page.locator(selector).all_text_contents()
+
+
+def neighbours(graph, name):
+    edges = graph.edges[["source", "target"]].to_numpy()
+    return [
+        target if source == name else source for source, target in edges if name in (source, target)
+    ]
+
+
+def test_every_result_shows_its_sections_with_names_as_text(show):
+    for kind, make in SAMPLES.items():
+        result = make()
+        page = show(result, None if kind == "bare" else AWKWARD)
+        assert page.text_content("h1") == result.summary().split("\n")[0]
+        assert page.locator("#path svg").count() == (2 if kind in ("path", "no choice") else 0)
+        charts = {"bootstrap": 2, "subsample": 2, "case_drop": 3}.get(kind, 0)
+        assert page.locator("#stability svg").count() == charts
+        assert page.evaluate("[window.hacked, document.scripts.length]") == [None, 2]
+        assert page.locator("img, worker").count() == 0
+        if kind != "bare":
+            assert texts(page, "#panel .name") == AWKWARD
+            assert "mostly missing" in page.text_content("#warnings")
+            assert '["<b>a</b>"]' in texts(page, "#settings dd")
+            assert "Left out 2 <i>empty</i> rows." in texts(page, "#summary dd")
+
+
+def test_search_and_click(show):
+    graph = make_graph()
+    page = show(graph)
+    page.click("#network", position=page.evaluate(PLACE, "=1+1"))
+    assert page.text_content("#panel h3") == "=1+1"
+    assert texts(page, "#panel .name") == neighbours(graph, "=1+1")
+    page.fill("#search", "SCRIPT>")
+    assert sorted(texts(page, "#panel .name")) == sorted([AWKWARD[0], AWKWARD[10]])
+    page.fill("#search", "na")
+    page.press("#search", "Enter")
+    assert page.text_content("#panel h3") == "na"
+    page.locator("#panel .entry").first.click()
+    assert page.text_content("#panel h3") == neighbours(graph, "na")[0]
+    page.keyboard.press("Escape")
+    assert page.locator("#panel h3").count() == 0
+    page.locator("#edges td button").first.click()
+    assert page.text_content("#panel h3") == graph.edges["source"][0]
+
+
+def test_sort_filter_and_turn_pages(show):
+    path = make_path()
+    page = show(path)
+    by_weight = path.best.edges.sort_values("partial_correlation")["source"].tolist()
+    for expected in (by_weight[::-1], by_weight):
+        page.click("#edges th:has-text('partial correlation') button")
+        assert texts(page, "#edges td.source") == expected[:15]
+    page.click("#edges [aria-label='Next page']")
+    assert texts(page, "#edges td.source") == by_weight[15:]
+    page.fill("#edges input", "=1+")
+    assert page.locator("#edges tbody tr").count() == len(neighbours(path.best, "=1+1"))
+    page.uncheck("#show-positive")
+    negative = (path.best.edges["partial_correlation"] < 0).sum()
+    assert page.text_content("#edges-shown") == f"{negative} of 16 edges"
+    assert texts(page, "#path td.error")[-1] == "=out of memory"
+
+
+def test_a_large_network_pans_zooms_and_keeps_labels_apart(show):
+    graph, topic = planted_topics(2000, 10_000, 16)
+    page = show(graph, topic)
+    labels = page.evaluate("network.labels.map(({ x, y, w, h }) => [x, y, w, h])")
+    assert len(labels) > 100
+    for (x, y, w, h), (x2, y2, w2, h2) in itertools.combinations(labels, 2):
+        assert abs(x - x2) >= w + w2 or abs(y - y2) >= h + h2
+    before, unit = page.evaluate(PLACE, "word7"), page.evaluate("network.unit")
+    page.mouse.move(500, 400)
+    page.mouse.down()
+    page.mouse.move(560, 400)
+    page.mouse.up()
+    page.wait_for_function(f"x => Math.abs(({PLACE})('word7').x - x) < 1", arg=before["x"] + 60)
+    page.mouse.wheel(0, -300)
+    page.wait_for_function("unit => network.unit > 1.2 * unit", arg=unit)
+    page.select_option("#colouring", "community")
+    assert texts(page, "#panel .name")[0].startswith("word")
+    page.fill("#search", "word7")
+    page.press("#search", "Enter")
+    assert texts(page, "#panel .name") == neighbours(graph, "word7")
