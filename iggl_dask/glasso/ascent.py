@@ -5,12 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from iggl_dask._jit import kernel
-from iggl_dask.glasso.certificate import certify, precision_from
+from iggl_dask.glasso.certificate import certify, certify_densely, precision_from
+from iggl_dask.glasso.collinear import move_groups
+from iggl_dask.glasso.relaxation import CEILING, Relaxation
 from iggl_dask.glasso.sweep import Bounds, Rows, fill_bounds, sweep
 from iggl_dask.glasso.symmetric import Symmetric, dense_log_det, invert, log_det
 
 # Give up after this many sweeps without progress: rounding error has taken over.
 _PATIENCE = 40
+# Collinear variables get joint steps from this sweep on.
+_SLOW = 6
+# Each lasso is solved to this share of the last sweep's change.
+_INNER_ACCURACY = 0.05
+# When ΣW − I exceeds the last change by this factor, it overstates the error.
+_ILL_CONDITIONED = 30
 
 
 class Fit(NamedTuple):
@@ -60,7 +68,8 @@ class Ascent:
         self._sigma = np.empty_like(correlation)
         self._regressions = Rows.empty(len(correlation))
         self._variances = np.ones(len(correlation))
-        self._warm = self._feasible = False
+        self._relaxation = Relaxation()
+        self._relaxed = self._warm = self.feasible = False
 
     def start_from(self, precision: Symmetric, bounds: Bounds) -> None:
         if len(precision.values) and invert(precision, self._sigma):
@@ -70,69 +79,98 @@ class Ascent:
 
     def discard(self) -> None:
         """Forget Σ, which no longer belongs to the fit in hand."""
-        self._warm = self._feasible = False
+        self._warm = self.feasible = False
 
     def run(self, bounds: Bounds, tol: float) -> Fit:
-        """Sweep until each column of ΣW − I has a norm of at most `tol`."""
+        """Sweep until each column of ΣW − I has a norm of at most `tol`.
+
+        Only plain steps from a feasible start are sure to keep Σ positive definite. Bolder attempts
+        come first, and a sweep that finds Σ singular ends them.
+        """
         if self._warm:
-            fit = self._iterate(bounds, tol, cautious=False)
-            if self._feasible:
+            fit = self._iterate(bounds, tol, Relaxation(self._relaxation.factor))
+            if self.feasible:
                 return fit
-        # Only a feasible start is sure to keep Σ positive definite.
+        # C itself is the one start that meets bounds of zero, though it may be singular.
+        for shrink in (True, False) if len(bounds.unit) else (False,):
+            for ceiling in (CEILING, 1.0):
+                self._start_cold(bounds, shrink)
+                fit = self._iterate(bounds, tol, Relaxation(ceiling=ceiling))
+                if self.feasible:
+                    return fit
+                if not self._relaxed:
+                    break
+        return fit
+
+    def _start_cold(self, bounds: Bounds, shrink: bool) -> None:
         m = len(self._sigma)
-        self._regressions = Rows.empty(m)
-        if len(bounds.unit):
+        if shrink:
             Symmetric.from_diagonal(np.ones(m)).write_to(self._sigma)
             share = _pull_within_bounds(self.correlation, bounds, self._sigma)
-            self._variances = np.full(m, share)
-            fit = self._iterate(bounds, tol, cautious=False)
-            if self._feasible:
-                return fit
-        self._sigma[:] = self.correlation
-        self._regressions = Rows.empty(m)
-        self._variances = np.zeros(m)
-        return self._iterate(bounds, tol, cautious=True)
+        else:
+            self._sigma[:], share = self.correlation, 0.0
+        self._regressions, self._variances = Rows.empty(m), np.full(m, share)
 
-    def _iterate(self, bounds: Bounds, tol: float, *, cautious: bool) -> Fit:
+    def _iterate(self, bounds: Bounds, tol: float, relaxation: Relaxation) -> Fit:
+        self._relaxation = relaxation
         change, best, best_at = 1.0, np.inf, 0
-        threshold = tol
-        fewest_degenerate = len(self._sigma) + 1
-        for iteration in range(1, self.max_iter + 1):
-            slack = 0.01 * min(change, 1.0) * self._variances.min()
-            self._regressions, change, degenerate = sweep(
+        threshold, factor, stalled = tol, 1.0, False
+        self._relaxed = False
+        fewest_degenerate = len(self._sigma)
+        for iteration in range(self.max_iter):
+            if iteration >= _SLOW and self.feasible:
+                move_groups(
+                    self.correlation, bounds, self._sigma, self._regressions, self._variances
+                )
+            self._regressions, change, total_change, degenerate = sweep(
                 self.correlation,
                 bounds,
                 self._sigma,
                 self._regressions,
                 self._variances,
-                slack,
-                1.0,
+                _INNER_ACCURACY * min(change, 1.0) * self._variances.min(),
+                factor,
             )
             self.n_iter += 1
-            self._warm = self._feasible = degenerate == 0
+            self._warm = self.feasible = degenerate == 0
             if degenerate:
-                # From a singular C, each sweep can raise the rank of Σ.
-                if not cautious or degenerate >= fewest_degenerate:
+                # From a singular start, each sweep can raise the rank of Σ.
+                if degenerate >= fewest_degenerate:
                     break
                 fewest_degenerate, change = degenerate, 0.0
                 continue
-            if change <= threshold:
-                precision = precision_from(self._regressions, self._variances)
-                error, gap = certify(self._sigma, precision)
-                if error <= tol and gap < np.inf:
-                    return Fit(precision, gap, True)
-                threshold = change * min(0.5, tol / error)
-            if change < 0.99 * best:
-                best, best_at = change, iteration
-            elif iteration - best_at > _PATIENCE:
+            fewest_degenerate = 0
+            relaxation.observe(total_change)
+            factor, self._relaxed = relaxation.factor, True
+            if change * relaxation.rate <= threshold:
+                fit, error = self._assess(change, tol)
+                if fit.converged:
+                    return fit
+                threshold = change * relaxation.rate * min(0.7, max(0.1, tol / error))
+            if total_change < 0.99 * best:
+                best, best_at = total_change, iteration
+            elif iteration - best_at > (_PATIENCE if change > tol else _PATIENCE // 4):
+                stalled = True
                 break
+            elif change <= tol and iteration - best_at > _PATIENCE // 8:
+                factor = 1.0  # over-relaxation amplifies rounding error
+        if not self.feasible:
+            return Fit(precision_from(self._regressions, self._variances), np.inf, False)
+        fit = self._assess(change, tol)[0]
+        # Where W is huge, float64 can hold its entries to `tol` but not the gap to tol².
+        at_rounding = stalled and change <= tol and fit.gap <= len(self._sigma) * tol
+        return fit._replace(converged=fit.converged or at_rounding)
+
+    def _assess(self, change: float, tol: float) -> tuple[Fit, float]:
         precision = precision_from(self._regressions, self._variances)
-        error, gap = certify(self._sigma, precision) if self._feasible else (np.inf, np.inf)
-        return Fit(precision, gap, error <= tol and gap < np.inf)
+        error, gap = certify(self._sigma, precision)
+        if error > tol and error > _ILL_CONDITIONED * change:
+            error, gap = certify_densely(self._sigma, precision)
+        return Fit(precision, gap, error <= tol and gap < np.inf), error
 
     def finish(self, fit: Fit, bounds: Bounds) -> tuple[Fit, float]:
         """Make sure that W is positive definite, and give its log determinant. This spends Σ."""
-        uncertified = self._feasible and fit.gap == np.inf
+        uncertified = self.feasible and fit.gap == np.inf
         dual = dense_log_det(self._sigma) + len(self._sigma) if uncertified else -np.inf
         self.discard()
         precision, shrinkage = fit.precision, 1e-6

@@ -71,7 +71,7 @@ def refit(S: np.ndarray, precision: csr_array, *, tol: float = DEFAULT_TOL) -> S
         bounds = only_listed(edges._replace(values=np.zeros(len(edges.rows))))
         ascent = Ascent(blocks.correlation_of(S, members, labels, deviation), DEFAULT_MAX_ITER)
         fit = ascent.run(bounds, tol)
-        if fit.gap == np.inf:
+        if not ascent.feasible:
             return None
         fit, block_log_det = ascent.finish(fit, bounds)
         parts.append((members, fit.precision))

@@ -12,7 +12,7 @@ from iggl_dask._jit import kernel
 from iggl_dask.glasso.column import descend, solve_exactly
 
 # Rows are copied into their columns this many at a time, to write whole cache lines.
-_PANEL = 16
+_PANEL = 8
 _ROUNDING = 1e-15
 # A smaller residual variance cannot be told from zero.
 _DEGENERATE = 1e-13
@@ -133,12 +133,12 @@ def sweep(
     variances: np.ndarray,
     slack: float,
     relaxation: float,
-) -> tuple[Rows, float, int]:
+) -> tuple[Rows, float, float, int]:
     """Update each column of `sigma`, and its residual variance, from the `previous` regressions.
 
     Each lasso is solved until its optimality conditions hold within `slack`. Returns the
-    regressions, the largest relative change of a column, and the number of columns that were left
-    alone because they would have made `sigma` singular.
+    regressions; the relative change of the worst column, and of all; and the number of columns that
+    were left alone because they would have made `sigma` singular.
     """
     m = len(sigma)
     starts = np.empty(m + 1, np.intp)
@@ -150,11 +150,10 @@ def sweep(
     beta, member_target, member_bound = np.empty(m), np.empty(m), np.empty(m)
     gram, factor = np.empty((0, 0)), np.empty((0, 0))
     listed, searching = bounds.listed, len(bounds.unit) > 0
-    slack = max(slack, _ROUNDING)
     for k in range(m):
         outside[k] = True
     starts[0] = stored = degenerate = 0
-    largest_change = 0.0
+    largest_change = total_change = 0.0
 
     for j in range(m):
         first = j - j % _PANEL
@@ -190,9 +189,11 @@ def sweep(
                 k = members[i]
                 for other in range(size):
                     gram[i, other] = sigma[k, members[other]]
-            if not descend(gram, member_target, member_bound, beta, size, slack, work):
+            # The errors of a column's entries can add up.
+            each = max(slack / (1 + size), _ROUNDING)
+            if not descend(gram, member_target, member_bound, beta, size, each, work):
                 solve_exactly(
-                    gram, member_target, member_bound, beta, size, slack, factor, active, sign, work
+                    gram, member_target, member_bound, beta, size, each, factor, active, sign, work
                 )
             count = 0
             for i in range(size):
@@ -202,7 +203,7 @@ def sweep(
             ready = known = size
             if searching:
                 size = _admit(
-                    column, target, bound, 1.0, slack, 16 + count, outside, members, size, work
+                    column, target, bound, 1.0, each, 16 + count, outside, members, size, work
                 )
             if size == ready:
                 break
@@ -239,7 +240,8 @@ def sweep(
                 current[k] = high if moved > high else moved
             for i in range(count):
                 current[active[i]] = work[i]
-            largest_change = max(largest_change, np.sqrt(change) / variance)
+            largest_change = max(largest_change, change / variance**2)
+            total_change += change / variance**2
         else:
             variances[j] = 1.0
             degenerate += 1
@@ -248,7 +250,12 @@ def sweep(
         last = min(first + _PANEL, m)
         for k in range(first, last):
             sigma[k, j] = current[k]
-        if j + 1 == last:
+        if j + 1 == first + _PANEL:
             for k in range(m):
-                _mirror(sigma, first, last, k)
-    return Rows(starts, columns[:stored], values[:stored]), largest_change, degenerate
+                for i in range(_PANEL):  # a constant length unrolls
+                    sigma[k, _index(first + i)] = sigma[_index(first + i), k]
+        elif j + 1 == m:
+            for k in range(m):
+                _mirror(sigma, first, m, k)
+    regressions = Rows(starts, columns[:stored], values[:stored])
+    return regressions, np.sqrt(largest_change), np.sqrt(total_change), degenerate
