@@ -7,7 +7,7 @@ import numpy as np
 
 from iggl_dask.data.files import Place
 from iggl_dask.data.limits import MAX_COLUMNS, MAX_ROWS, check_limit
-from iggl_dask.data.numbers import numbered_lines, parse_index, parse_regular, parse_value
+from iggl_dask.data.number_lines import numbered_lines, parse_index, parse_regular, parse_value
 from iggl_dask.data.reading import Reading, Session, shortened
 from iggl_dask.data.spill import TripletSorter
 from iggl_dask.data.text import text_pieces
