@@ -122,8 +122,20 @@ def outlier_chart(graph: Graph) -> Chart | None:
     y = np.array([columns.index(name) for name in cells["column"]])
     dots = Marks("dots", cells["row"].to_numpy(float), y, ORANGE)
     rows = [f"{shortened(name)}  {shares[name]:.1%}" for name in columns]
-    title = "Extreme cells, and each column's down-weighted share"
+    title = "Extreme cells, and the share down-weighted"
     return Chart(title, "row", "", [dots], rows=rows)
+
+
+def round_ticks(low: float, high: float, *, log: bool = False, whole: bool = False) -> np.ndarray:
+    """A handful of round values between `low` and `high`."""
+    if log and high > 8 * low:
+        decades = np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+        values = np.outer(10**decades, [1, 2, 5] if len(decades) < 6 else [1]).ravel()
+        return values[(values >= low) & (values <= high)]
+    rough = max((high - low) / 6, whole)
+    steps = 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10])
+    step = steps[steps >= rough][0]
+    return step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
 
 
 def shortened(name: str, width: int = 24) -> str:

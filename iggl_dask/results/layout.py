@@ -178,7 +178,7 @@ def _shelve(points: np.ndarray, groups: list[np.ndarray], placed: np.ndarray) ->
         left = (low[0] + high[0] - boxes[row, 0].sum()) / 2
         height = boxes[row, 1].max()
         if lone and len(groups[row[0]]) == 1:
-            top, lone = top + 0.8, 0
+            top, lone = top + 1.1, 0
         for k in row:
             points[groups[k]] = shapes[k] + [left + boxes[k, 0] / 2, top + height / 2]
             left += boxes[k, 0]

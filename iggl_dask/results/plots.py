@@ -7,7 +7,7 @@ import numpy as np
 from iggl_dask.errors import InputError, import_extra
 from iggl_dask.results import charts
 from iggl_dask.results.base import Labels, Result
-from iggl_dask.results.charts import Chart
+from iggl_dask.results.charts import Chart, round_ticks
 from iggl_dask.results.graph import Graph
 from iggl_dask.results.path import GraphPath
 from iggl_dask.results.scene import GREY, INK, PALETTE, Colouring, make_scene
@@ -101,6 +101,8 @@ def plot_path(path: GraphPath, ax: "Axes | None") -> "Axes":
     criterion, edges = charts.path_charts(path)
     ax = _draw(criterion, _axes(ax))
     edges.title, edges.rule = "", None
+    if ax.get_legend():
+        ax.legend(loc="upper center", frameon=False)
     twin = _draw(edges, ax.twinx())
     twin.spines["right"].set_visible(True)
     for axes, chart in (ax, criterion), (twin, edges):
@@ -157,6 +159,9 @@ def _draw(chart: Chart, ax: "Axes") -> "Axes":
         ax.set_ylim(len(chart.rows) - 0.5, -0.5)
     if chart.log_x:
         ax.set_xscale("log")
+        ax.set_xticks([], minor=True)
+        ticks = round_ticks(*ax.get_xlim(), log=True)
+        ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
     ax.set(title=chart.title, xlabel=chart.x_label, ylabel=chart.y_label)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from iggl_dask.results.charts import Chart
+from iggl_dask.results.charts import Chart, round_ticks
 
 _WIDTH = 560
 _PLOT_HEIGHT = 220
@@ -26,19 +26,8 @@ class _Axis:
         return np.round(self.start + (values - low) / (high - low) * (self.end - self.start), 1)
 
     def ticks(self, whole: bool = False) -> list[tuple[float, str]]:
-        values = _round_values(self.low, self.high, whole)
-        if self.log and self.high > 8 * self.low:
-            decades = np.arange(np.floor(np.log10(self.low)), np.log10(self.high) + 1)
-            values = np.outer(10**decades, [1, 2, 5] if len(decades) < 6 else [1]).ravel()
-        inside = values[(values >= self.low) & (values <= self.high)]
-        return [(self(value), f"{value + 0.0:,.10g}") for value in inside]
-
-
-def _round_values(low: float, high: float, whole: bool) -> np.ndarray:
-    rough = max((high - low) / 6, whole)
-    steps = 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10])
-    step = steps[steps >= rough][0]
-    return step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
+        values = round_ticks(self.low, self.high, log=self.log, whole=whole)
+        return [(self(value), f"{value + 0.0:,.10g}") for value in values]
 
 
 def _extent(chart: Chart, axis: str) -> tuple[float, float]:

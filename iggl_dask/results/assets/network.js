@@ -17,6 +17,7 @@ class Network {
       emphasis: data.emphasis[k],
       opacity: data.opacity[k],
       shown: true,
+      minor: k >= 2500,
     }));
     for (const link of this.links) {
       link.source.links.push(link);
@@ -39,7 +40,8 @@ class Network {
       .enableZoomInteraction((event) => this.engaged || event.ctrlKey || event.metaKey)
       .maxZoom(400)
       .nodeVisibility(false)
-      .linkVisibility((link) => link.shown)
+      .linkVisibility((link) => link.shown && !(this.moving && link.minor))
+      .onZoom(() => this.move())
       .linkColor((link) => this.linkColour(link))
       .linkWidth((link) => this.linkWidth(link))
       .onRenderFramePre((context, unit) => this.paintGround(context, unit))
@@ -61,6 +63,15 @@ class Network {
   redraw() {
     // Setting any drawing option asks force-graph for a frame.
     this.graph.nodeVisibility(() => false);
+  }
+
+  // A large network keeps up with the pointer by leaving out its weaker edges until it rests.
+  move() {
+    clearTimeout(this.moving);
+    this.moving = setTimeout(() => {
+      this.moving = null;
+      this.redraw();
+    }, 250);
   }
 
   hover(node) {
@@ -150,9 +161,9 @@ class Network {
       context.strokeStyle = "#fff";
       context.lineWidth = 0.8;
       for (const node of [...this.visible].reverse()) {
-        const colour = Network.blend(this.colourOf(node), 255, this.isLit(node) ? 0 : 0.8);
-        Network.disc(context, node, this.radius(node), colour);
-        if (this.unit > 9) context.stroke();
+        const lit = this.isLit(node);
+        Network.disc(context, node, this.radius(node), this.colourOf(node) + (lit ? "" : "2a"));
+        if (lit && this.unit > 9) context.stroke();
       }
       context.strokeStyle = this.inks.text;
       context.lineWidth = 2;
@@ -194,6 +205,7 @@ class Network {
     }
     const [w, h] = [this.widths.get(key) / 2 + 3, label.size * 0.6 + 1];
     const sides = label.node ? [[0, -1], [0, 1], [1, 0], [-1, 0]] : [[0, 0], [0, -1], [0, 1]];
+    if (this.focus || this.unit > 24) sides.push([0.8, -1], [0.8, 1], [-0.8, -1], [-0.8, 1]);
     return sides.map(([dx, dy]) => {
       const [x, y] = [label.x + dx * (w + label.gap), label.y + dy * (h + label.gap)];
       return { ...label, font, x, y, w, h };
