@@ -5,20 +5,26 @@ from typing import NamedTuple
 import numpy as np
 
 from iggl_dask._jit import kernel
-from iggl_dask.glasso.certificate import certify, certify_densely, precision_from
-from iggl_dask.glasso.collinear import move_groups
+from iggl_dask.glasso.certificate import certify, certify_densely, precision_from, regressions_of
+from iggl_dask.glasso.collinear import move_groups, newton_step
 from iggl_dask.glasso.relaxation import CEILING, Relaxation
 from iggl_dask.glasso.sweep import Bounds, Rows, fill_bounds, sweep
 from iggl_dask.glasso.symmetric import Symmetric, dense_log_det, invert, log_det
 
-# Give up after this many sweeps without progress: rounding error has taken over.
+# Give up after this many sweeps without progress.
 _PATIENCE = 40
 # Collinear variables get joint steps from this sweep on.
-_SLOW = 6
+_SLOW = 4
+# They also get a Newton step this often, while a sweep leaves this share of the error.
+_NEWTON_EVERY, _CRAWLING = 10, 0.85
 # Each lasso is solved to this share of the last sweep's change.
 _INNER_ACCURACY = 0.05
 # When ΣW − I exceeds the last change by this factor, it overstates the error.
-_ILL_CONDITIONED = 30
+_OVERSTATED = 30
+# Changes of Σ below this, if they no longer shrink, are rounding error.
+_NOISE = 1e-11
+# A residual variance below this lets rounding error keep the gap above tol².
+_NEARLY_SINGULAR = 1e-3
 
 
 class Fit(NamedTuple):
@@ -68,6 +74,7 @@ class Ascent:
         self._sigma = np.empty_like(correlation)
         self._regressions = Rows.empty(len(correlation))
         self._variances = np.ones(len(correlation))
+        self._distance = 1.0  # a guess at how far Σ is from the solution
         self._relaxation = Relaxation()
         self._relaxed = self._warm = self.feasible = False
 
@@ -75,7 +82,8 @@ class Ascent:
         if len(precision.values) and invert(precision, self._sigma):
             share = _pull_within_bounds(self.correlation, bounds, self._sigma)
             self._variances = share / precision.diagonal
-            self._warm = True
+            self._regressions = regressions_of(precision)
+            self._warm, self._distance = True, 1 - share
 
     def discard(self) -> None:
         """Forget Σ, which no longer belongs to the fit in hand."""
@@ -110,29 +118,32 @@ class Ascent:
         else:
             self._sigma[:], share = self.correlation, 0.0
         self._regressions, self._variances = Rows.empty(m), np.full(m, share)
+        self._distance = 1.0
+
+    def _sweep(self, bounds: Bounds, accuracy: float, factor: float) -> tuple[float, float, int]:
+        slack = _INNER_ACCURACY * min(accuracy, 1.0) * self._variances.min()
+        self._regressions, change, total_change, degenerate = sweep(
+            self.correlation, bounds, self._sigma, self._regressions, self._variances, slack, factor
+        )
+        self.n_iter += 1
+        self._warm = self.feasible = degenerate == 0
+        return change, total_change, degenerate
 
     def _iterate(self, bounds: Bounds, tol: float, relaxation: Relaxation) -> Fit:
-        self._relaxation = relaxation
-        change, best, best_at = 1.0, np.inf, 0
-        threshold, factor, stalled = tol, 1.0, False
-        self._relaxed = False
-        fewest_degenerate = len(self._sigma)
+        m = len(self._sigma)
+        self._relaxation, self._relaxed = relaxation, False
+        change, factor, threshold = tol + self._distance, 1.0, tol
+        self._distance = 0.0
+        least_change, idle, fewest_degenerate = np.inf, 0, m
         for iteration in range(self.max_iter):
             if iteration >= _SLOW and self.feasible:
+                if iteration % _NEWTON_EVERY == 0 and relaxation.rate > _CRAWLING:
+                    newton_step(self.correlation, bounds, self._sigma, self._variances)
+                    factor = 1.0
                 move_groups(
                     self.correlation, bounds, self._sigma, self._regressions, self._variances
                 )
-            self._regressions, change, total_change, degenerate = sweep(
-                self.correlation,
-                bounds,
-                self._sigma,
-                self._regressions,
-                self._variances,
-                _INNER_ACCURACY * min(change, 1.0) * self._variances.min(),
-                factor,
-            )
-            self.n_iter += 1
-            self._warm = self.feasible = degenerate == 0
+            change, total_change, degenerate = self._sweep(bounds, change, factor)
             if degenerate:
                 # From a singular start, each sweep can raise the rank of Σ.
                 if degenerate >= fewest_degenerate:
@@ -142,29 +153,35 @@ class Ascent:
             fewest_degenerate = 0
             relaxation.observe(total_change)
             factor, self._relaxed = relaxation.factor, True
-            if change * relaxation.rate <= threshold:
+
+            # The next change is a cheap forecast of the error, which costs a sweep to measure.
+            if (forecast := change * relaxation.rate) <= threshold:
                 fit, error = self._assess(change, tol)
                 if fit.converged:
                     return fit
-                threshold = change * relaxation.rate * min(0.7, max(0.1, tol / error))
-            if total_change < 0.99 * best:
-                best, best_at = total_change, iteration
-            elif iteration - best_at > (_PATIENCE if change > tol else _PATIENCE // 4):
-                stalled = True
-                break
-            elif change <= tol and iteration - best_at > _PATIENCE // 8:
+                threshold = forecast * min(0.7, max(0.1, tol / error))
+
+            least_change, idle = (
+                (total_change, 0)
+                if total_change < 0.99 * least_change
+                else (least_change, idle + 1)
+            )
+            if idle > _PATIENCE // 8 and change * self._variances.min() <= _NOISE:
                 factor = 1.0  # over-relaxation amplifies rounding error
+                if idle > _PATIENCE // 4:
+                    fit = self._assess(change, tol)[0]
+                    at_limit = self._variances.min() < _NEARLY_SINGULAR and fit.gap <= m * tol
+                    return fit._replace(converged=bool(fit.converged or at_limit))
+            if idle > _PATIENCE:
+                break
         if not self.feasible:
             return Fit(precision_from(self._regressions, self._variances), np.inf, False)
-        fit = self._assess(change, tol)[0]
-        # Where W is huge, float64 can hold its entries to `tol` but not the gap to tol².
-        at_rounding = stalled and change <= tol and fit.gap <= len(self._sigma) * tol
-        return fit._replace(converged=fit.converged or at_rounding)
+        return self._assess(change, tol)[0]
 
     def _assess(self, change: float, tol: float) -> tuple[Fit, float]:
         precision = precision_from(self._regressions, self._variances)
         error, gap = certify(self._sigma, precision)
-        if error > tol and error > _ILL_CONDITIONED * change:
+        if error > tol and error > _OVERSTATED * change:
             error, gap = certify_densely(self._sigma, precision)
         return Fit(precision, gap, error <= tol and gap < np.inf), error
 

@@ -13,6 +13,12 @@ from iggl_dask.glasso.sweep import Rows, combine_rows
 from iggl_dask.glasso.symmetric import Symmetric, off_diagonal_rows
 
 
+def regressions_of(precision: Symmetric) -> Rows:
+    """The regression of each variable on the others."""
+    starts, columns, values = off_diagonal_rows(precision)
+    return Rows(starts, columns, -values / precision.diagonal.repeat(starts[1:] - starts[:-1]))
+
+
 def precision_from(regressions: Rows, variances: np.ndarray) -> Symmetric:
     """W, with the support and signs of the later regression of each pair, which set Σ there.
 

@@ -13,6 +13,7 @@ from iggl_dask.glasso.column import descend, solve_exactly
 
 # Rows are copied into their columns this many at a time, to write whole cache lines.
 _PANEL = 8
+_SCAN = 64
 _ROUNDING = 1e-15
 # A smaller residual variance cannot be told from zero.
 _DEGENERATE = 1e-13
@@ -92,17 +93,20 @@ def _admit(
     excess: np.ndarray,
 ) -> int:
     """Add to `members` about `limit` of the entries furthest beyond reach·bound + slack."""
-    found = 0
-    for k in range(len(column)):
-        excess[k] = abs(column[k] - target[k]) - reach * bound[k]
-        found += (excess[k] > slack) & outside[k]
-    end, k, worst = size, 0, slack
-    while end < size + found:
-        if excess[_index(k)] > slack and outside[k]:
-            members[end] = k
-            worst = max(worst, excess[k])
-            end += 1
-        k += 1
+    end, worst = size, slack
+    for start in range(0, len(column), _SCAN):
+        # Counting vectorises, and most stretches hold nothing.
+        found = 0
+        stretch = range(_index(start), _index(min(start + _SCAN, len(column))))
+        for k in stretch:
+            found += (abs(column[k] - target[k]) - reach * bound[k] > slack) & outside[k]
+        if found:
+            for k in stretch:
+                excess[k] = abs(column[k] - target[k]) - reach * bound[k]
+                if excess[k] > slack and outside[k]:
+                    members[end] = k
+                    worst = max(worst, excess[k])
+                    end += 1
     for _ in range(30):
         if end - size <= limit:
             break
@@ -172,7 +176,9 @@ def sweep(
                 size += 1
         if searching:
             # Entries at their bound, or nearly, are the likely edges.
-            size = _admit(current, target, bound, 0.99, -_ROUNDING, m, outside, members, size, work)
+            size = _admit(
+                current, target, bound, 0.999, -_ROUNDING, m, outside, members, size, work
+            )
 
         while True:
             if size > len(gram):
