@@ -1,0 +1,137 @@
+"""What every loss provides."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from iggl_dask.errors import InputError
+from iggl_dask.losses.compiled import Formula, compiled_address, evaluate
+
+Parameters = tuple[float, float, float]
+NO_PARAMETERS = (0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One column on a sample of rows: y less any known mean, the weights, and the design."""
+
+    y: np.ndarray
+    weights: np.ndarray
+    design: np.ndarray  # rows × terms, the intercept first; no columns if the mean is known
+
+
+@dataclass(frozen=True, kw_only=True)
+class Column:
+    """What a marginal fit may know of its column. Moments are weighted, over present cells."""
+
+    name: str
+    low: float
+    high: float
+    n_distinct: int  # counted up to 3
+    is_count: bool
+    first_non_count: Callable[[], tuple[int, float]]  # reads the data to find (row, value)
+    weight: float = 0.0
+    mean: float = 0.0
+    variance: float = 0.0
+    nonzero_rms: float = 0.0
+    # With e = exp(offset): the means of e, e² and y·e.
+    exposure: float = 1.0
+    exposure_squared: float = 1.0
+    exposure_cross: float = 0.0
+    levels: Sequence[str] | None = None
+    shares: dict[float, float] = field(default_factory=dict)  # only for a categorical loss
+    sample: Sample | None = None  # only for a loss that needs one
+
+
+@dataclass(frozen=True, kw_only=True)
+class Marginal:
+    """One coordinate of the model, fitted as if the columns were independent.
+
+    The loss sees (value − shift) · gain, or for a categorical level whether value == `match`.
+    """
+
+    coefficients: tuple[float, ...]  # of M⁰ on the design; the rest are zero
+    curvature: float  # of the loss at M⁰
+    floor: float = 0.0  # least curvature at the solution of a cell that is not rejected
+    bound: float | None = None
+    shift: float = 0.0
+    gain: float = 1.0
+    match: float = math.nan
+    parameters: Parameters = NO_PARAMETERS
+    level: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loss(ABC):
+    """A loss l(θ, y) for the cells of a column.
+
+    `anchor` is κ in the added term (κ/2)(θ − M⁰)², where M⁰ is the marginal fit.
+    """
+
+    anchor: float = 0.0
+
+    name: ClassVar[str]
+    _terms: ClassVar[Formula]
+    _reach: ClassVar[float] = 2.0  # the longest first step of the scalar solver
+    _is_location: ClassVar[bool] = False  # depends on θ − y alone, in the data's units
+    _is_robust: ClassVar[bool] = False
+    _is_count: ClassVar[bool] = False
+    _is_categorical: ClassVar[bool] = False
+    _takes_text: ClassVar[bool] = False
+    _needs_sample: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if isinstance(value, bool) or not isinstance(value, Real):
+                continue
+            if not 0 <= float(value) < math.inf or (value == 0 and option.name != "anchor"):
+                raise InputError(
+                    f"{option.name} of the {self.name} loss is {value}; "
+                    "give a finite positive number."
+                )
+
+    def value(self, theta: ArrayLike, y: ArrayLike) -> np.ndarray:
+        """l(θ, y) without the anchor. Robust losses take y in units of their scale."""
+        return self._evaluate(theta, y, self._parameters())[0]
+
+    def gradient(self, theta: ArrayLike, y: ArrayLike) -> np.ndarray:
+        """The derivative of `value` in θ."""
+        return self._evaluate(theta, y, self._parameters())[1]
+
+    @property
+    def curvature_bound(self) -> float | None:
+        """A Lipschitz constant of `gradient`, or None if it has none."""
+        return None
+
+    @abstractmethod
+    def _fit(self, column: Column) -> list[Marginal]:
+        """Fit the column alone. Raises InputError if the loss cannot take it."""
+
+    def _check(self, column: Column) -> None:
+        """Refuse a column that the loss cannot take, even a constant one."""
+        if column.levels is not None and not self._takes_text:
+            raise InputError(
+                f"Column {column.name!r} holds text, such as {column.levels[0]!r}, which the "
+                f"{self.name} loss cannot take. Give it the multinomial loss, or exclude it."
+            )
+
+    def _parameters(self) -> Parameters:
+        return NO_PARAMETERS
+
+    def _address(self) -> AbstractContextManager[int]:
+        return nullcontext(compiled_address(type(self)._terms))
+
+    def _evaluate(self, theta: ArrayLike, y: ArrayLike, parameters: Parameters) -> np.ndarray:
+        t, cells = (np.array(each, np.float64, order="C") for each in np.broadcast_arrays(theta, y))
+        terms = np.empty((3, t.size))
+        with self._address() as address:
+            evaluate(address, np.array(parameters, float), t.size, t.ravel(), cells.ravel(), terms)
+        return terms.reshape(3, *t.shape)

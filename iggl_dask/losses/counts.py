@@ -1,0 +1,97 @@
+"""Losses for counts, on the log scale and with an offset."""
+
+import math
+from dataclasses import dataclass
+
+from iggl_dask.errors import InputError
+from iggl_dask.losses.base import Column, Loss, Marginal, Parameters
+from iggl_dask.losses.compiled import Terms, formula
+from iggl_dask.losses.vector_math import exp, logistic
+
+_SIZE_RANGE = (0.1, 1e4)
+
+
+@formula
+def _poisson(theta: float, y: float, _a: float, _b: float, _c: float) -> Terms:
+    rate = exp(theta)
+    return rate - y * theta, rate - y, rate
+
+
+@formula
+def _negative_binomial(theta: float, y: float, size: float, log_size: float, _c: float) -> Terms:
+    value, share, curvature = logistic(theta - log_size)
+    return (y + size) * value - y * theta, (y + size) * share - y, (y + size) * curvature
+
+
+def check_counts(column: Column, loss: Loss) -> None:
+    """Refuse a column with a negative or fractional value."""
+    if not column.is_count:
+        row, value = column.first_non_count()
+        raise InputError(
+            f"Column {column.name!r} has the {'negative' if value < 0 else 'fractional'} value "
+            f"{value:.10g} in row {row} (counting from 0), but the {loss.name} loss needs counts. "
+            "Pass the raw counts, or give this column the tukey or gaussian loss."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Count(Loss):
+    anchor: float = 0.3
+
+    _is_count = True
+
+    def _check(self, column: Column) -> None:
+        super()._check(column)
+        check_counts(column, self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Poisson(_Count):
+    """l = exp(θ) − yθ.
+
+    With `reparameterised=True`, for `algorithm="mm"` only, the intercept is profiled out:
+    a column with total c has the loss c·log Σ exp(θᵢ) − Σ yᵢθᵢ, of curvature at most c/2.
+    """
+
+    reparameterised: bool = False
+
+    name = "poisson"
+    _terms = _poisson
+
+    def _fit(self, column: Column) -> list[Marginal]:
+        intercept = math.log(column.mean / column.exposure)
+        bound = column.mean * column.weight / 2 if self.reparameterised else None
+        return [Marginal(coefficients=(intercept,), curvature=column.mean, bound=bound)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NegativeBinomial(_Count):
+    """l = (y + size)·log(1 + exp(θ)/size) − yθ, for a variance of μ + μ²/size.
+
+    Unless given, `size` is estimated for each column by the method of moments.
+    """
+
+    size: float | None = None
+
+    name = "negative_binomial"
+    _terms = _negative_binomial
+
+    def _parameters(self) -> Parameters:
+        if self.size is None:
+            raise InputError("This loss has no size yet; give one, as in NegativeBinomial(size=2).")
+        return self.size, math.log(self.size), 0.0
+
+    def _fit(self, column: Column) -> list[Marginal]:
+        rate = column.mean / column.exposure
+        mean_square = rate**2 * column.exposure_squared
+        scatter = column.variance + column.mean**2 - 2 * rate * column.exposure_cross + mean_square
+        excess = (scatter - column.mean) / mean_square
+        least, most = _SIZE_RANGE
+        size = self.size or max(least, 1.0 / max(excess, 1.0 / most))
+        return [
+            Marginal(
+                coefficients=(math.log(rate),),
+                curvature=column.mean * size / (column.mean + size),
+                parameters=NegativeBinomial(size=size)._parameters(),
+            )
+        ]

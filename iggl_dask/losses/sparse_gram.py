@@ -1,0 +1,213 @@
+"""The first pass over sparse rows, at the cost of their non-zeros.
+
+A zero's value in Z = Ξ − M⁰ depends only on its column and, smoothly, on its row's offset. So
+Z = D + T·Cᵀ, where T holds Chebyshev polynomials of the offset and D is as sparse as the data.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import sparse
+
+from iggl_dask._jit import kernel
+from iggl_dask.losses.prox import VALUE, WEIGHT, WORK_ROWS, prox
+from iggl_dask.losses.rows import REJECTED_BELOW, TILE
+from iggl_dask.losses.sums import Cells, Sums
+from iggl_dask.losses.table import Coordinates, add_anchor, encode
+
+_NODES = 96
+_NONZEROS_AT_ONCE = 400_000  # the rows that a column visits then stay in cache
+_STRIP = 512
+
+
+@dataclass(frozen=True)
+class ZeroCurves:
+    """Z and the loss of a zero cell, as Chebyshev series in the offset."""
+
+    middle: float
+    radius: float
+    shifts: np.ndarray  # coordinates × degree
+    losses: np.ndarray
+
+    def basis(self, offset: np.ndarray) -> np.ndarray:
+        position = (offset - self.middle) / self.radius
+        return np.ascontiguousarray(chebyshev.chebvander(position, self.shifts.shape[1] - 1))
+
+
+def zero_curves(table: Coordinates, low: float, high: float, tolerance: float) -> ZeroCurves | None:
+    """Interpolate over offsets from `low` to `high`; None if `tolerance` cannot be met."""
+    m, nodes = len(table.column), chebyshev.chebpts1(_NODES)
+    middle, radius = (low + high) / 2, max((high - low) / 2, 1e-9)
+    rows = np.tile(np.arange(_NODES, dtype=np.int32), m)
+    shifts, losses, rejected = np.zeros(m * _NODES), np.empty(m * _NODES), np.empty(len(rows), bool)
+    starts = np.arange(m + 1, dtype=np.int64) * _NODES
+    _solve_cells(table, starts, rows, middle + radius * nodes, shifts, losses, rejected)
+    to_series = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1)).T
+    shifts, losses = (each.reshape(m, _NODES) @ to_series for each in (shifts, losses))
+    tails = np.cumsum(np.abs(shifts[:, ::-1]), axis=1)[:, ::-1].max(axis=0)
+    degree = max(1, int(np.sum(tails > tolerance)))
+    if degree > 2 * _NODES // 3 or rejected.any():
+        return None
+    return ZeroCurves(middle, radius, shifts[:, :degree].copy(), losses[:, :degree].copy())
+
+
+class SparsePass:
+    """Adds sparse rows to each of `totals`. Call `close` after the last."""
+
+    def __init__(self, table: Coordinates, curves: ZeroCurves, totals: Sequence[Sums]) -> None:
+        self._table, self._curves, self._totals = table, curves, totals
+        m, n_thin = len(table.column), curves.shifts.shape[1] + table.mean.shape[1] - 1
+        self._cross = np.zeros((len(totals), m, n_thin))  # Dᵀ[T, X]
+        self._thin = np.zeros((len(totals), n_thin, n_thin))
+
+    def add(self, cells: Cells, weights: Sequence[np.ndarray], *, list_outliers: bool) -> None:
+        cells = cells._replace(values=sparse.csr_array(cells.values))
+        n_rows, n_parts = len(cells.index), 1 + cells.values.nnz // _NONZEROS_AT_ONCE  # type: ignore[union-attr]
+        for part in range(n_parts):
+            rows = slice(part * n_rows // n_parts, (part + 1) * n_rows // n_parts)
+            self._add(cells.take(rows), [each[rows] for each in weights], list_outliers)
+
+    def _add(self, cells: Cells, weights: Sequence[np.ndarray], list_outliers: bool) -> None:
+        matrix, curves = sparse.csr_array(cells.values), self._curves
+        indptr, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32)
+        starts, rows, places = _by_column(indptr, columns, matrix.shape[1])
+        shifts = matrix.data[places].astype(np.float64, copy=False)
+        losses, rejected = np.empty(len(rows)), np.empty(len(rows), bool)
+        offset = cells.terms[-1]
+        unsettled = _solve_cells(self._table, starts, rows, offset, shifts, losses, rejected)
+        basis = curves.basis(offset)
+        differences, row_loss = np.empty(len(rows)), basis @ curves.losses.sum(axis=0)
+        _less_zeros(
+            starts, rows, places, basis, curves.shifts, curves.losses, shifts, losses,
+            differences, row_loss,
+        )  # fmt: skip
+        thin = np.hstack([basis, cells.terms[:-1].T])
+        flagged = np.flatnonzero(rejected)
+        where = np.searchsorted(starts, flagged, side="right") - 1, rows[flagged]
+        for own, sums, cross, square in zip(
+            weights, self._totals, self._cross, self._thin, strict=True
+        ):
+            _scatter(
+                sums.half, cross, starts, rows, places, indptr, columns, differences, thin, own
+            )
+            square += (thin.T * own) @ thin
+            sums.weight += own.sum()
+            sums.loss += own @ row_loss
+            sums.unsettled += unsettled
+            sums.add_down_weighted(self._table, cells, own, where, list_outliers)
+
+    def close(self) -> None:
+        """Add the products with T and X, which were kept thin until now."""
+        series = self._curves.shifts
+        m, degree = series.shape
+        for sums, cross, square in zip(self._totals, self._cross, self._thin, strict=True):
+            left = cross[:, :degree] + 0.5 * series @ square[:degree, :degree]
+            for start in range(0, m, _STRIP):
+                strip = slice(start, min(start + _STRIP, m))
+                sums.half[strip, :m] += left[strip] @ series.T
+            sums.half[:m, m:] += cross[:, degree:] + series @ square[:degree, degree:]
+            sums.half[m:, m:] += 0.5 * square[degree:, degree:]
+
+
+@kernel
+def _by_column(
+    indptr: np.ndarray, columns: np.ndarray, n_columns: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's start, then the row and the CSR position of each entry in column order."""
+    starts = np.zeros(n_columns + 1, np.int64)
+    for column in columns:
+        starts[column + 1] += 1
+    for column in range(n_columns):
+        starts[column + 1] += starts[column]
+    filled = starts.copy()
+    rows, places = np.empty(len(columns), np.int32), np.empty(len(columns), np.uint32)
+    for row in range(len(indptr) - 1):
+        for place in range(indptr[row], indptr[row + 1]):
+            entry = filled[columns[place]]
+            rows[entry], places[entry] = row, place
+            filled[columns[place]] = entry + 1
+    return starts, rows, places
+
+
+@kernel
+def _solve_cells(
+    table: Coordinates,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    offset: np.ndarray,
+    cells: np.ndarray,
+    losses: np.ndarray,
+    rejected: np.ndarray,
+) -> int:
+    """Replace each of the data's `cells`, listed by column, with its Z."""
+    y, base, theta = np.empty(TILE), np.empty(TILE), np.empty(TILE)
+    work, unsettled = np.empty((WORK_ROWS, TILE)), 0
+    for k in range(len(table.column)):
+        intercept, slope = table.mean[k, 0], table.mean[k, -1]
+        for start in range(starts[k], starts[k + 1], TILE):
+            n = min(TILE, starts[k + 1] - start)
+            for i in range(n):
+                y[i] = cells[start + i]
+                theta[i] = base[i] = intercept + slope * offset[rows[start + i]]
+            encode(table, k, n, y)
+            address, parameters, pull = table.address[k], table.parameters[k], table.anchor[k]
+            unsettled += prox(address, parameters, table.reach[k], pull, n, theta, y, base, work)
+            add_anchor(table, k, n, theta, y, base, work)
+            for i in range(n):
+                cells[start + i], losses[start + i] = theta[i] - base[i], work[VALUE, i]
+                rejected[start + i] = table.robust[k] and work[WEIGHT, i] < REJECTED_BELOW
+    return unsettled
+
+
+@kernel
+def _less_zeros(
+    starts: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray,
+    basis: np.ndarray,
+    shift_series: np.ndarray,
+    loss_series: np.ndarray,
+    shifts: np.ndarray,
+    losses: np.ndarray,
+    differences: np.ndarray,
+    row_loss: np.ndarray,
+) -> None:
+    """Take from each non-zero what a zero in its place would have given."""
+    for k in range(len(starts) - 1):
+        for entry in range(starts[k], starts[k + 1]):
+            row, shift, loss = np.uint32(rows[entry]), 0.0, 0.0
+            for degree in range(basis.shape[1]):
+                shift += basis[row, degree] * shift_series[k, degree]
+                loss += basis[row, degree] * loss_series[k, degree]
+            differences[places[entry]] = shifts[entry] - shift
+            row_loss[row] += losses[entry] - loss
+
+
+@kernel
+def _scatter(
+    half: np.ndarray,
+    cross: np.ndarray,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    thin: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Add DᵀD and Dᵀ·thin a column at a time, so that all writes go to one cached row."""
+    for k in range(len(starts) - 1):
+        out, thin_out = half[k], cross[k]
+        for entry in range(starts[k], starts[k + 1]):
+            row, place = np.uint32(rows[entry]), np.uint64(places[entry])
+            if weights[row] == 0.0:
+                continue
+            weighted = weights[row] * values[place]
+            out[k] += 0.5 * weighted * values[place]
+            for later in range(place + np.uint64(1), np.uint64(indptr[row + 1])):
+                out[columns[later]] += weighted * values[later]
+            for term in range(thin.shape[1]):
+                thin_out[term] += weighted * thin[row, term]

@@ -1,0 +1,135 @@
+"""What a pass returns: sums over rows, which add up across blocks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask._jit import kernel
+from iggl_dask.losses.table import Coordinates
+
+MAX_OUTLIERS = 10_000
+OUTLIER = np.dtype([("row", "i8"), ("column", "i8"), ("value", "f8"), ("size", "f8")])
+
+
+class Cells(NamedTuple):
+    """Some rows, as the kernels take them."""
+
+    values: np.ndarray | sparse.csr_array  # rows × columns
+    terms: np.ndarray  # the design and then the offset, terms × rows
+    known: np.ndarray  # a known mean like `values`, or an array with no rows
+    index: np.ndarray  # each row's position in the whole data
+
+    def take(self, rows: np.ndarray | slice) -> "Cells":
+        known = self.known[rows] if len(self.known) else self.known
+        terms = np.ascontiguousarray(self.terms[:, rows])
+        return Cells(self.values[rows], terms, known, self.index[rows])
+
+    def panels(self, max_rows: int) -> Iterator[tuple[slice, "Cells"]]:
+        """Even runs of at most `max_rows` rows, made dense."""
+        n = len(self.index)
+        n_panels = -(-n // max_rows)
+        for number in range(n_panels):
+            rows = slice(number * n // n_panels, (number + 1) * n // n_panels)
+            some = self.take(rows)
+            dense = some.values.toarray() if sparse.issparse(some.values) else some.values  # type: ignore[union-attr]
+            yield rows, some._replace(values=kernel_ready(dense), known=kernel_ready(some.known))
+
+
+def kernel_ready(array: np.ndarray) -> np.ndarray:
+    """The one array type that the kernels are compiled for."""
+    view = np.ascontiguousarray(array, np.float64).view()
+    view.flags.writeable = False
+    return view
+
+
+@dataclass
+class Sums:
+    """Weighted sums over rows."""
+
+    # The Gram matrix of [Ξ − M⁰, X] is half + halfᵀ, so a product need not be mirrored.
+    half: np.ndarray
+    down_weighted: np.ndarray  # for each coordinate
+    weight: float = 0.0
+    loss: float = 0.0  # φ times the part of F that the Gram matrix does not give
+    unsettled: int = 0
+    outliers: np.ndarray = field(default_factory=lambda: np.empty(0, OUTLIER))
+    # Only where they are needed: Σ step² of each coordinate under "mm", and for resampled rows
+    # the weight, Σy and Σy² of each column, which show one that has turned constant.
+    steps: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    powers: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def zeros(cls, n_coordinates: int, n_terms: int) -> "Sums":
+        size = n_coordinates + n_terms
+        return cls(np.zeros((size, size)), np.zeros(n_coordinates))
+
+    @classmethod
+    def total(cls, parts: Sequence["Sums"]) -> "Sums":
+        """Add in the given order, leaving the parts as they are: a retried task needs them."""
+        if len(parts) == 1:
+            return parts[0]
+        half = parts[0].half + parts[1].half
+        for part in parts[2:]:
+            half += part.half
+        result = cls(half, np.sum([part.down_weighted for part in parts], axis=0))
+        for part in parts:
+            result.weight += part.weight
+            result.loss += part.loss
+            result.unsettled += part.unsettled
+            result.steps = add_optional(result.steps, part.steps)
+            result.powers = add_optional(result.powers, part.powers)
+            result.add_outliers(part.outliers)
+        return result
+
+    def add_panel(self, panel: np.ndarray, weights: np.ndarray) -> None:
+        """Add the Gram matrix of a panel whose columns are rows of the data."""
+        if (weights != 1).any():
+            drawn = np.flatnonzero(weights)
+            panel = panel.take(drawn, axis=1)
+            panel *= np.sqrt(weights[drawn]).astype(panel.dtype)
+        _add_halved(self.half, panel @ panel.T)
+
+    def add_down_weighted(
+        self,
+        table: Coordinates,
+        cells: Cells,
+        weights: np.ndarray,
+        where: tuple[np.ndarray, np.ndarray],
+        listed: bool,
+    ) -> None:
+        """Count the cells at (coordinate, row), and if `listed` keep the most extreme."""
+        coordinate, row = where
+        self.down_weighted += np.bincount(coordinate, weights[row], len(self.down_weighted))
+        if listed and len(row):
+            found = np.empty(len(row), OUTLIER)
+            found["row"], found["column"] = cells.index[row], table.column[coordinate]
+            found["value"] = cells.values[row, found["column"]]
+            found["size"] = abs(found["value"] - table.shift[coordinate]) * table.gain[coordinate]
+            self.add_outliers(found)
+
+    def add_outliers(self, more: np.ndarray) -> None:
+        """Keep the most extreme cells, whatever the order in which they arrive."""
+        cells = np.concatenate([self.outliers, more]) if len(more) else self.outliers
+        if len(cells) > MAX_OUTLIERS:
+            least = np.partition(cells["size"], -MAX_OUTLIERS)[-MAX_OUTLIERS]
+            cells = most_extreme_first(cells[cells["size"] >= least])[:MAX_OUTLIERS]
+        self.outliers = cells
+
+
+def most_extreme_first(cells: np.ndarray) -> np.ndarray:
+    return cells[np.lexsort((cells["column"], cells["row"], -cells["size"]))]
+
+
+def add_optional(total: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Add two arrays, of which an empty one stands for zeros."""
+    return total + more if total.size and more.size else more if more.size else total
+
+
+@kernel
+def _add_halved(half: np.ndarray, gram: np.ndarray) -> None:
+    for j in range(len(gram)):
+        for k in range(len(gram)):
+            half[j, k] += 0.5 * gram[j, k]

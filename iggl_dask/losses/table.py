@@ -1,0 +1,216 @@
+"""The fitted losses of all coordinates, laid out for the kernels."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from iggl_dask._jit import kernel
+from iggl_dask.losses.base import Loss, Marginal
+from iggl_dask.losses.compiled import evaluate
+from iggl_dask.losses.prox import GRADIENT, VALUE
+
+
+class Coordinates(NamedTuple):
+    """One entry for each coordinate k, whose loss is (l + anchor/2·(θ − M⁰)²) / scale."""
+
+    column: np.ndarray  # of the data
+    first: np.ndarray  # the range of coordinates that share that column
+    stop: np.ndarray
+    shift: np.ndarray
+    gain: np.ndarray
+    match: np.ndarray
+    parameters: np.ndarray
+    anchor: np.ndarray
+    scale: np.ndarray
+    reach: np.ndarray
+    robust: np.ndarray
+    mean: np.ndarray  # coefficients of M⁰ on the design and, last, the offset
+    known_gain: np.ndarray  # takes a known mean to the loss's units
+    address: np.ndarray  # the loss's position in `losses`, or once bound its function pointer
+
+
+@dataclass(frozen=True)
+class LossTable:
+    """The coordinates, and what the outer loop must know of their losses."""
+
+    losses: list[Loss]
+    coordinates: Coordinates
+    # Least curvature of the scaled loss, where a cell is neither missing nor rejected.
+    # Infinite if W cannot move such a cell at all; 0 if it may move it any distance.
+    firmness: np.ndarray
+    bounded: np.ndarray  # whether the scaled loss has curvature at most 1
+    is_location: np.ndarray
+    units: np.ndarray  # the data's units in one of the loss's
+
+    def __len__(self) -> int:
+        return len(self.firmness)
+
+    @contextmanager
+    def bound(self) -> Iterator[Coordinates]:
+        """The coordinates with function pointers that are valid in this process."""
+        with ExitStack() as stack:
+            addresses = np.array([stack.enter_context(loss._address()) for loss in self.losses])
+            yield self.coordinates._replace(address=addresses[self.coordinates.address])
+
+
+def build_table(
+    losses: Sequence[Loss], fits: Sequence[Sequence[Marginal]], n_terms: int, mean_is_known: bool
+) -> LossTable:
+    """Lay out each column's loss and marginal fit, for a design of `n_terms` columns."""
+    sizes = np.array([len(fit) for fit in fits])
+    column = np.repeat(np.arange(len(fits)), sizes)
+    stop = np.cumsum(sizes)[column]
+    marginals = [marginal for fit in fits for marginal in fit]
+    each = [losses[k] for k in column]
+    distinct = {loss: position for position, loss in enumerate(dict.fromkeys(each))}
+
+    def gather(items: Sequence[object], name: str, dtype: type = float) -> np.ndarray:
+        return np.array([getattr(item, name) for item in items], dtype)
+
+    anchor, gain = gather(each, "anchor"), gather(marginals, "gain")
+    is_location = gather(each, "_is_location", bool)
+    mean = np.zeros((len(each), n_terms + 1))
+    if not mean_is_known:
+        for k, marginal in enumerate(marginals):
+            mean[k, : len(marginal.coefficients)] = marginal.coefficients
+    mean[:, -1] = gather(each, "_is_count")
+    bound = gather(marginals, "bound") + anchor  # NaN where there is none
+    is_mixed = len({losses[k].name for k, fit in enumerate(fits) if fit[0].gain}) > 1
+    scale = _scales(gather(marginals, "curvature") + anchor, bound, is_mixed)
+    firmness = np.maximum(gather(marginals, "floor") + anchor, 0.0) / scale
+    # A scaled quadratic loss of curvature 1 gives Ξ = Y whatever W is.
+    robust = gather(each, "_is_robust", bool)
+    firmness[is_location & ~robust & (firmness == 1)] = math.inf
+    coordinates = Coordinates(
+        column=column,
+        first=stop - sizes[column],
+        stop=stop,
+        shift=np.where(is_location & mean_is_known, 0.0, gather(marginals, "shift")),
+        gain=gain,
+        match=gather(marginals, "match"),
+        parameters=gather(marginals, "parameters"),
+        anchor=anchor,
+        scale=scale,
+        reach=gather(each, "_reach"),
+        robust=robust,
+        mean=mean,
+        known_gain=np.where(is_location, gain, 1.0),
+        address=np.array([distinct[loss] for loss in each]),
+    )
+    units = np.divide(1.0, gain, out=np.ones(len(each)), where=is_location & (gain != 0))
+    return LossTable(list(distinct), coordinates, firmness, ~np.isnan(bound), is_location, units)
+
+
+def _scales(curvature: np.ndarray, bound: np.ndarray, is_mixed: bool) -> np.ndarray:
+    """Divide a loss by its curvature bound, so that a unit gradient step cannot overshoot.
+
+    Mixed losses are first calibrated to equal curvature at the marginal fit, then share the
+    smallest divisor that keeps every bound at or under 1.
+    """
+    bounded = ~np.isnan(bound)
+    curvature = np.where(bounded, np.maximum(curvature, 1e-3 * bound), curvature)
+    if not is_mixed:
+        return np.where(bounded, bound, curvature)
+    return curvature * np.max(bound[bounded] / curvature[bounded], initial=1.0)
+
+
+@kernel
+def encode(table: Coordinates, k: int, n: int, y: np.ndarray) -> None:
+    """Turn the data's values into what coordinate k's loss takes."""
+    shift, gain, match = table.shift[k], table.gain[k], table.match[k]
+    if match == match:
+        for i in range(n):
+            y[i] = 1.0 * (y[i] == match) if y[i] == y[i] else np.nan
+    else:
+        for i in range(n):
+            y[i] = (y[i] - shift) * gain
+
+
+@kernel
+def load_cells(
+    table: Coordinates,
+    k: int,
+    values: np.ndarray,
+    terms: np.ndarray,
+    known: np.ndarray,
+    start: int,
+    n: int,
+    y: np.ndarray,
+    base: np.ndarray,
+) -> None:
+    """Fill `y` and `base` (M⁰) of coordinate k for `n` rows from `start`."""
+    column = table.column[k]
+    cells = values[start : start + n, column]
+    for i in range(n):
+        y[i] = cells[i]
+        base[i] = 0.0
+    encode(table, k, n, y)
+    for term in range(len(terms)):
+        coefficient = table.mean[k, term]
+        if coefficient != 0.0:
+            along = terms[term, start : start + n]
+            for i in range(n):
+                base[i] += coefficient * along[i]
+    if len(known):
+        for i in range(n):
+            base[i] += table.known_gain[k] * known[start + i, column]
+
+
+@kernel
+def sibling_level(table: Coordinates, k: int, n: int, theta: np.ndarray, out: np.ndarray) -> None:
+    """log(1 + Σ exp(θⱼ)) over the other coordinates of k's column, which is 0 if it has none."""
+    out[:n] = 0.0
+    for sibling in range(table.first[k], table.stop[k]):
+        if sibling != k:
+            for i in range(n):
+                out[i] = np.logaddexp(out[i], theta[sibling, i])
+
+
+@kernel
+def add_anchor(
+    table: Coordinates,
+    k: int,
+    n: int,
+    theta: np.ndarray,
+    y: np.ndarray,
+    base: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Turn the bare value and gradient in `work` into the anchored, scaled ones; 0 if missing."""
+    anchor, shrink = table.anchor[k], 1.0 / table.scale[k]
+    value, gradient = work[VALUE], work[GRADIENT]
+    for i in range(n):
+        away, present = theta[i] - base[i], y[i] == y[i]
+        value[i] = (value[i] + 0.5 * anchor * away * away) * shrink if present else 0.0
+        gradient[i] = (gradient[i] + anchor * away) * shrink if present else 0.0
+
+
+@kernel
+def cell_losses(
+    table: Coordinates,
+    k: int,
+    n: int,
+    theta: np.ndarray,
+    y: np.ndarray,
+    base: np.ndarray,
+    level: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Write the anchored, scaled value and gradient of coordinate k at `theta[k]` to `work`.
+
+    The bare loss is taken at θ − `level`, which is overwritten.
+    """
+    own, n_siblings = theta[k], table.stop[k] - table.first[k]
+    for i in range(n):
+        level[i] = own[i] - level[i]
+    evaluate(table.address[k], table.parameters[k], n, level, y, work)
+    if n_siblings > 1:
+        # Every sibling sees the column's whole log-normaliser, so each takes an equal part.
+        for i in range(n):
+            normaliser = work[VALUE, i] + y[i] * level[i] + own[i] - level[i]
+            work[VALUE, i] = normaliser / n_siblings - y[i] * own[i]
+    add_anchor(table, k, n, own, y, base, work)

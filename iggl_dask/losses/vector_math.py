@@ -1,0 +1,58 @@
+"""exp and its relatives as polynomials, because calls into libm stop LLVM from vectorising."""
+
+import math
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, register_jitable
+
+from iggl_dask._jit import OPTIONS
+
+# Range reduction relies on the order of its subtractions, so only fusing is allowed here.
+_inlined = register_jitable(**{**OPTIONS, "fastmath": {"contract"}, "forceinline": True})
+
+_EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(12, -1, -1))
+_ATANH_SERIES = tuple(1.0 / power for power in range(21, 0, -2))
+_LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_LARGEST_EXPONENT = 700.0
+
+
+@intrinsic
+def _power_of_two(_context: Any, _exponent: Any) -> Any:
+    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        whole = builder.sext(builder.fptosi(arguments[0], ir.IntType(32)), ir.IntType(64))
+        biased = builder.add(whole, whole.type(1023))
+        return builder.bitcast(builder.shl(biased, whole.type(52)), ir.DoubleType())
+
+    return types.float64(types.float64), generate
+
+
+@_inlined
+def exp(x: float) -> float:
+    """eˣ to about 1e-15, saturating beyond ±700."""
+    x = x if x < _LARGEST_EXPONENT else _LARGEST_EXPONENT
+    x = x if x > -_LARGEST_EXPONENT else -_LARGEST_EXPONENT
+    twos = (x * (1.0 / math.log(2.0)) + 2.0**52 * 1.5) - 2.0**52 * 1.5  # rounds to whole
+    rest = (x - twos * _LOG2_HIGH) - twos * _LOG2_LOW
+    total = 0.0
+    for coefficient in _EXP_SERIES:
+        total = total * rest + coefficient
+    return total * _power_of_two(twos)  # type: ignore[call-arg]
+
+
+@_inlined
+def logistic(x: float) -> tuple[float, float, float]:
+    """log(1 + eˣ) and its first two derivatives."""
+    small = exp(-abs(x))
+    halved = small > math.sqrt(2.0) - 1.0
+    ratio = (small - 1.0) / (small + 3.0) if halved else small / (small + 2.0)
+    total = 0.0
+    for coefficient in _ATANH_SERIES:
+        total = total * (ratio * ratio) + coefficient
+    log1p = 2.0 * ratio * total + (math.log(2.0) if halved else 0.0)
+    larger = 1.0 / (1.0 + small)
+    smaller = small * larger
+    if x > 0.0:
+        return x + log1p, larger, larger * smaller
+    return log1p, smaller, larger * smaller
