@@ -1,0 +1,5 @@
+"""The `iggl` command."""
+
+from iggl_dask.cli.commands import main
+
+__all__ = ["main"]

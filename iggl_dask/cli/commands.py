@@ -1,0 +1,178 @@
+"""The commands and their flags. Nothing heavy is imported until one runs."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from iggl_dask import options
+from iggl_dask._version import __version__
+from iggl_dask.cli.flags import Flag, SectionedCommand, flags_of, numbers
+from iggl_dask.cli.running import given, run
+from iggl_dask.data.options import ReadOptions
+from iggl_dask.errors import IgglError
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which a batch system sends before it pre-empts a job."""
+
+
+class _Commands(click.Group):
+    command_class = SectionedCommand
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (IgglError, MemoryError) as error:
+            hint = "Out of memory. Keep fewer columns with --top, or lower --block-bytes."
+            raise click.ClickException(
+                str(error) if isinstance(error, IgglError) else hint
+            ) from error
+        except KeyboardInterrupt as interrupt:
+            click.echo("\nStopped. Finished work is kept; the same command resumes it.", err=True)
+            # A thread inside a compiled kernel cannot be interrupted, so do not wait for it.
+            os._exit(
+                128 + (signal.SIGTERM if isinstance(interrupt, _Terminated) else signal.SIGINT)
+            )
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="iggl-dask")
+def iggl() -> None:
+    """Learn which variables depend on which, as a sparse graph.
+
+    \b
+    iggl fit counts.mtx.gz --top 1000 --edges 2000 -o out
+    """
+
+
+def main() -> None:
+    def terminate(*_: Any) -> None:
+        raise _Terminated
+
+    signal.signal(signal.SIGTERM, terminate)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    iggl(prog_name="iggl")
+
+
+def _main_flag(*declarations: str, **settings: Any) -> Flag:
+    return Flag(*declarations, section="Options", **settings)
+
+
+def _cluster_flag(name: str, metavar: str, text: str, kind: Any = str) -> Flag:
+    return Flag(name, section="Cluster", metavar=metavar, help=text, type=kind)
+
+
+_INPUT = click.Argument(["data"], metavar="INPUT")
+_OVERWRITE = _main_flag("--overwrite", is_flag=True, help="Replace an earlier output.")
+_LAM = _main_flag("--lam", type=float, help="The penalty level, from 0 to 1.")
+_EDGES = _main_flag("--edges", "n_edges", type=int, help="Find the lambda with this many edges.")
+_LAMS = _main_flag("--lams", metavar="X,Y,...", callback=numbers, help="A grid of lambdas.")
+_FILE = click.Path(exists=True, dir_okay=False)
+
+
+def _fitting(*own: click.Parameter) -> Callable[[Callable[..., None]], click.Command]:
+    groups = (
+        options.ColumnOptions,
+        options.RowOptions,
+        ReadOptions,
+        options.MethodOptions,
+        options.PathOptions,
+        options.RunOptions,
+    )
+    parameters = [
+        _INPUT,
+        _main_flag("-o", "--out", required=True, metavar="OUT", help="Folder or URL to write."),
+        _main_flag(
+            "--loss",
+            multiple=True,
+            metavar="[COLUMN=]LOSS",
+            help="auto (the default), gaussian, tukey, hampel, huber, poisson, negative_binomial, "
+            "bernoulli, binomial, multinomial, hinge, savage or lorenz. May be repeated.",
+        ),
+        *own,
+        _main_flag(
+            "--select",
+            type=click.Choice(options.CRITERIA),
+            help="What chooses lambda along a path.  [default: pic]",
+        ),
+        _main_flag("--labels", metavar="FILE", help="Lines of name,label that colour the report."),
+        _OVERWRITE,
+        _main_flag("--restart", is_flag=True, help="Discard the checkpoint, OUT.checkpoint."),
+        *(flag for group in groups for flag in flags_of(group)),
+        _cluster_flag(
+            "--workers", "N", "Start N local workers and a dashboard.", click.IntRange(1)
+        ),
+        _cluster_flag("--memory-limit", "SIZE", "Memory for each of them, such as 4GB."),
+        _cluster_flag("--scheduler", "ADDRESS", "Join a running scheduler."),
+        _cluster_flag("--scheduler-file", "FILE", "Join the scheduler that wrote this file."),
+        _cluster_flag("--tls-ca-file", "FILE", "The certificate authority.", _FILE),
+        _cluster_flag("--tls-cert", "FILE", "This client's certificate.", _FILE),
+        _cluster_flag("--tls-key", "FILE", "This client's private key.", _FILE),
+    ]
+    return iggl.command(params=parameters)
+
+
+@_fitting(_LAM, _EDGES)
+def fit(**flags: Any) -> None:
+    """Learn one graph. INPUT is a file, folder, pattern, Zarr store or URL."""
+    run("fit", **flags)
+
+
+@_fitting(_LAMS)
+def path(**flags: Any) -> None:
+    """Learn and score a graph at each lambda of a grid."""
+    run("fit_path", **flags)
+
+
+@_fitting(
+    _LAM,
+    _EDGES,
+    _LAMS,
+    _main_flag("--replicates", "n_replicates", type=int, help="How many.  [default: 100]"),
+    _main_flag("--resample", type=click.Choice(options.RESAMPLINGS), help="[default: bootstrap]"),
+    _main_flag("--fraction", type=float, help="Share of rows in a subsample.  [default: 0.5]"),
+    _main_flag("--cutoff", type=float, help="Frequency of a stable edge.  [default: 0.8]"),
+)
+def bootstrap(**flags: Any) -> None:
+    """Refit on resampled rows, and report how stable each edge is."""
+    run("bootstrap", **flags)
+
+
+@iggl.command(
+    params=[
+        _INPUT,
+        click.Argument(["store"], required=False),
+        _main_flag("-o", "--out", metavar="STORE", help="Another way to give STORE."),
+        _OVERWRITE,
+        *flags_of(ReadOptions),
+    ]
+)
+def ingest(data: str, store: str | None, out: str | None, overwrite: bool, **reading: Any) -> None:
+    """Stream INPUT into a checksummed Zarr store, which later runs read in place."""
+    from iggl_dask.data import ingest as stream
+    from iggl_dask.engine.progress import open_progress
+
+    if (store is None) == (out is None):
+        raise click.UsageError("Name the store once: iggl ingest INPUT -o counts.zarr")
+    with open_progress(True) as progress:
+        written = stream(
+            data,
+            store or out,
+            overwrite=overwrite,
+            progress=lambda done, total: progress.update("Reading the input", done, total),
+            **given(reading),
+        )
+    click.echo(written)
+
+
+@iggl.command(params=[_INPUT, *flags_of(ReadOptions)])
+def info(data: str, **reading: Any) -> None:
+    """Describe a file, a store or a result, and what a fit would need."""
+    from iggl_dask.cli.info import information
+
+    click.echo(information(data, given(reading)))

@@ -1,0 +1,93 @@
+"""Flags made from the option groups, so that Python and the command line cannot drift apart."""
+
+import csv
+from collections.abc import Callable, Iterable
+from dataclasses import Field, fields
+from typing import Any
+
+import click
+
+from iggl_dask.data.options import ReadOptions
+
+
+class Flag(click.Option):
+    """An option that `--help` lists under a heading."""
+
+    def __init__(self, *declarations: str, section: str, **settings: Any) -> None:
+        super().__init__(declarations, **settings)
+        self.section = section
+
+
+class SectionedCommand(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                sections.setdefault(getattr(parameter, "section", "Options"), []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
+def flags_of(group: type) -> list[Flag]:
+    section = "Reading" if group is ReadOptions else str(group.__doc__)
+    return [flag for option in fields(group) if (flag := _flag(option, section))]
+
+
+def _flag(option: Field[Any], section: str) -> Flag | None:
+    kind = option.metadata.get("flag", _READING_KINDS.get(option.type, str))
+    if kind is None:
+        return None
+    name, text = "--" + option.name.replace("_", "-"), option.metadata["help"]
+    if option.default not in (None, ()) and kind is not bool:
+        text += f"  [default: {option.default}]"
+    # No flag has a default of its own: one that is not given is not passed on.
+    settings: dict[str, Any] = {"default": None, "help": text, "section": section}
+    if kind is bool:
+        return Flag(f"{name}/--no-{name[2:]}", **settings)
+    if isinstance(kind, tuple):
+        return Flag(name, type=click.Choice(kind), **settings)
+    return Flag(name, **_SETTINGS.get(kind, {"type": kind}), **settings)
+
+
+def _checked(convert: Callable[[Any], Any], wanted: str) -> Callable[..., Any]:
+    def callback(_context: click.Context, _parameter: click.Parameter, value: Any) -> Any:
+        try:
+            return None if value in (None, ()) else convert(value)
+        except ValueError:
+            raise click.BadParameter(f"{value!r} is not {wanted}.") from None
+
+    return callback
+
+
+def _names(values: Iterable[str]) -> tuple[str, ...]:
+    """Each value is a list with commas, quoted as in CSV, or @FILE with a name on each line."""
+    from iggl_dask.data import read_word_list
+
+    names: list[str] = []
+    for value in values:
+        names += read_word_list(value[1:]) if value[:1] == "@" else next(csv.reader([value]), [""])
+    return tuple(names)
+
+
+def _amount(value: str) -> float:
+    return int(value) if value.isdigit() else float(value)
+
+
+numbers = _checked(lambda text: [float(part) for part in text.split(",")], "a list of numbers")
+
+_READING_KINDS: dict[Any, Any] = {
+    bool: bool,
+    bool | None: bool,
+    int | None: int,
+    tuple[str, ...]: "names",
+}
+_SETTINGS: dict[Any, dict[str, Any]] = {
+    "names": {"multiple": True, "metavar": "A,B|@FILE", "callback": _checked(_names, "a list")},
+    "pairs": {"multiple": True, "nargs": 2, "metavar": "A B", "callback": _checked(list, "a pair")},
+    "amount": {"metavar": "NUMBER", "callback": _checked(_amount, "a number")},
+    "phi": {
+        "metavar": "NUMBER",
+        "callback": _checked(lambda v: v if v == "varying" else float(v), "a number or varying"),
+    },
+}

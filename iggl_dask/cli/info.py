@@ -1,0 +1,37 @@
+"""`iggl info`: what a file, a store or a result holds, and what a fit of it would need."""
+
+from typing import Any
+
+from iggl_dask.data import ReadOptions, describe
+from iggl_dask.engine.memory import largest_m, memory_here, solve_bytes
+from iggl_dask.results.storage import is_result, load
+
+_USUAL_TOP = 2000
+
+
+def information(location: str, reading: dict[str, Any]) -> str:
+    if is_result(location):
+        return str(load(location).summary())
+    found = describe(location, ReadOptions(**reading))
+    n, m, memory = found.n_rows, found.n_columns, memory_here()
+    lines = [
+        str(found),
+        "",
+        f"A fit of all {m:,} columns needs about {_size(solve_bytes(m))} for its m×m matrices, "
+        f"whatever the rows; this machine has {_size(memory)}.",
+        f"A dense pass takes about {n * m * m:.1e} floating-point operations.",
+    ]
+    if found.is_sparse and found.n_nonzero:
+        lines.append(
+            f"At {found.n_nonzero / n:,.1f} non-zeros a row, counts need one sparse pass of at "
+            f"least {found.n_nonzero**2 / n:.1e}."
+        )
+    if solve_bytes(m) > memory:
+        lines.append(f"That does not fit: keep at most {largest_m(memory):,} columns with --top.")
+    elif m > _USUAL_TOP:
+        lines.append(f"With --top {_USUAL_TOP} it needs {_size(solve_bytes(_USUAL_TOP))}.")
+    return "\n".join(lines)
+
+
+def _size(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{max(n_bytes / 1e6, 1):,.0f} MB"

@@ -1,0 +1,106 @@
+"""What the fitting commands share: the cluster, the checkpoint, the output and the summary."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import click
+
+import iggl_dask
+from iggl_dask.errors import IgglWarning, InputError
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def run(
+    function: str,
+    data: str,
+    *,
+    out: str,
+    overwrite: bool,
+    restart: bool,
+    loss: Sequence[str],
+    labels: str | None,
+    **flags: Any,
+) -> None:
+    """Call `fit`, `fit_path` or `bootstrap`, save its result and print its summary."""
+    from iggl_dask.cli.labels import read_labels
+    from iggl_dask.engine.checkpoint import remove_checkpoint
+    from iggl_dask.results.storage import check_destination
+
+    check_destination(out, overwrite)
+    colours = None if labels is None else read_labels(labels)
+    is_remote = flags["scheduler"] or flags["scheduler_file"]
+    cluster = _cluster(**{name: flags.pop(name) for name in _CLUSTER_FLAGS})
+    own_checkpoint = f"{out.rstrip('/') if '://' in out else Path(out).absolute()}.checkpoint"
+    keywords = {"progress": True, "checkpoint": own_checkpoint} | given(flags)
+    if keywords["checkpoint"] == "none":
+        keywords["checkpoint"] = None
+    if is_remote and "://" not in out:
+        # Remote workers are likelier to see the output's folder than this machine's /tmp.
+        keywords.setdefault("scratch", next(p for p in Path(out).absolute().parents if p.exists()))
+    if restart and keywords["checkpoint"]:
+        remove_checkpoint(keywords["checkpoint"])
+    with cluster as client, warnings.catch_warnings():
+        warnings.simplefilter("ignore", IgglWarning)  # the summary shows them
+        result = getattr(iggl_dask, function)(data, loss=_losses(loss), client=client, **keywords)
+    try:
+        result.save(out, overwrite=overwrite, labels=colours)
+    except InputError as error:
+        if colours is None:
+            raise
+        result.save(out, overwrite=overwrite)
+        click.echo(f"Warning: the report is not coloured by {labels}: {error}", err=True)
+    click.echo(result.summary())
+    click.echo(f"\nWrote edges.csv, report.html and result.zarr to {out}")
+    if function == "bootstrap" and keywords["checkpoint"]:
+        click.echo(f"{keywords['checkpoint']} lets more --replicates and --overwrite extend it.")
+    elif keywords["checkpoint"] == own_checkpoint:
+        remove_checkpoint(own_checkpoint)
+
+
+_CLUSTER_FLAGS = (
+    "workers",
+    "memory_limit",
+    "scheduler",
+    "scheduler_file",
+    "tls_ca_file",
+    "tls_cert",
+    "tls_key",
+)
+
+
+def _cluster(
+    workers: int | None,
+    memory_limit: str | None,
+    scheduler: str | None,
+    scheduler_file: str | None,
+    tls_ca_file: str | None,
+    tls_cert: str | None,
+    tls_key: str | None,
+) -> AbstractContextManager[Any]:
+    from iggl_dask.engine.clusters import joined_cluster, local_cluster
+
+    tls = tls_ca_file, tls_cert, tls_key
+    if sum(flag is not None for flag in (workers, scheduler, scheduler_file)) > 1:
+        raise click.UsageError("Give only one of --workers, --scheduler and --scheduler-file.")
+    if memory_limit is not None and workers is None:
+        raise click.UsageError("--memory-limit caps the workers that --workers starts; add it.")
+    if scheduler or scheduler_file:
+        return joined_cluster(scheduler, scheduler_file, tls)
+    if any(tls):
+        raise click.UsageError("The TLS flags need --scheduler or --scheduler-file.")
+    return nullcontext() if workers is None else local_cluster(workers, memory_limit)
+
+
+def _losses(flags: Sequence[str]) -> Any:
+    """Each flag is LOSS, or COLUMN=LOSS."""
+    parts = [flag.rpartition("=") for flag in flags]
+    losses = {column if equals else ...: name for column, equals, name in parts}
+    if len(losses) < len(flags):
+        raise click.UsageError("--loss sets a loss twice. Use COLUMN=LOSS for single columns.")
+    return losses.get(..., "auto") if set(losses) <= {...} else losses

@@ -1,0 +1,188 @@
+"""Where a task graph runs: on threads in this process, or on a cluster."""
+
+import asyncio
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import dask
+import psutil
+from dask.system import CPU_COUNT
+
+from iggl_dask.engine.tasks import Lazy, task
+from iggl_dask.errors import IgglError, InputError
+
+Tick = Callable[[], None]
+
+
+class Threads:
+    """Dask's threaded scheduler: nothing to start."""
+
+    dashboard: str | None = None
+
+    def slots(self) -> int:
+        """How many tasks can run at once."""
+        return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+    def memory_per_slot(self) -> float:
+        return float(psutil.virtual_memory().total / self.slots())
+
+    def check_workers(self, location: str | None) -> None:
+        """Refuse workers that could not do the work."""
+
+    def keep(self, name: str, value: Any) -> Lazy:
+        """Place a value where many graphs can use it."""
+        return task(name, _itself, value)
+
+    def compute(self, outputs: Sequence[Lazy], watched: Sequence[Lazy], tick: Tick) -> list[Any]:
+        """Run the graph, and `tick` as each of `watched` ends."""
+        keys = {each.key for each in watched}
+
+        def after(key: Any, *_: Any) -> None:
+            if key in keys:
+                tick()
+
+        pool = ThreadPoolExecutor(self.slots(), "iggl")
+        try:
+            return list(
+                dask.compute(
+                    *outputs,
+                    scheduler="threads",
+                    pool=pool,
+                    optimize_graph=False,
+                    callbacks=[(None, None, None, after, None)],
+                )
+            )
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def on_scheduler(self, function: Callable[[], Any]) -> Any:
+        return function()
+
+    def close(self) -> None:
+        """Release what `keep` holds."""
+
+
+class Cluster(Threads):
+    """A `distributed.Client`."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._kept = client, list[Any]()
+        self.dashboard = client.dashboard_link
+
+    def slots(self) -> int:
+        with _explained():
+            return max(1, sum(self._client.nthreads().values()))
+
+    def memory_per_slot(self) -> float:
+        with _explained():
+            workers = self._client.scheduler_info()["workers"].values()
+        limits = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
+        return float(min(limits, default=super().memory_per_slot()))
+
+    def check_workers(self, location: str | None) -> None:
+        from iggl_dask.engine.preflight import check_workers
+
+        with _explained():
+            check_workers(self._client, location)
+
+    def keep(self, name: str, value: Any) -> Lazy:
+        # Scattered data dies with its worker; the scheduler can rerun a submitted task.
+        with _explained():
+            future = self._client.compute(super().keep(name, value), optimize_graph=False)
+        self._kept.append(future)
+        return future
+
+    def compute(self, outputs: Sequence[Lazy], watched: Sequence[Lazy], tick: Tick) -> list[Any]:
+        from distributed import as_completed
+
+        # A future of a watched task would hold its m×m result, so an empty task stands in.
+        results = {each.key for each in outputs}
+        signals = [task("progress", _ignore, lazy=[w]) for w in watched if w.key not in results]
+        ticking = {each.key for each in (*watched, *signals)}
+        futures = []
+        try:
+            with _explained():
+                futures = self._client.compute([*outputs, *signals], optimize_graph=False)
+                for future in as_completed(futures, loop=self._client.loop):
+                    if future.status != "finished":
+                        future.result()
+                    if future.key in ticking:
+                        tick()
+                return list(self._client.gather(futures[: len(outputs)]))
+        except BaseException:
+            self._cancel(futures)
+            raise
+
+    def on_scheduler(self, function: Callable[[], Any]) -> Any:
+        from iggl_dask.engine.preflight import check_scheduler
+
+        with _explained():
+            check_scheduler(self._client)
+            return self._client.run_on_scheduler(_in_a_thread, function)
+
+    def close(self) -> None:
+        self._kept.clear()
+
+    def _cancel(self, futures: Sequence[Any]) -> None:
+        if self._client.status == "running":
+            with suppress(OSError, CancelledError):
+                self._client.cancel(futures)
+
+
+def choose_backend(client: Any) -> Threads:
+    """The given client, or the one that exists, or threads."""
+    if client is None and "distributed" in sys.modules:
+        from distributed import default_client, get_worker
+
+        try:
+            get_worker()
+            return Threads()  # called from a task, which must not submit others
+        except ValueError:
+            with suppress(ValueError):
+                client = default_client()
+    if client is None:
+        return Threads()
+    if not hasattr(client, "run_on_scheduler"):
+        raise InputError(f"client is {client!r}; give a dask.distributed.Client, or None.")
+    return Cluster(client)
+
+
+async def _in_a_thread(function: Callable[[], Any]) -> Any:
+    """Run off the scheduler's event loop, and off the one thread that it offloads to."""
+    pool = ThreadPoolExecutor(1, "iggl-solve")
+    try:
+        return await asyncio.wrap_future(pool.submit(function))
+    finally:
+        pool.shutdown(wait=False)
+
+
+def _itself(value: Any) -> Any:
+    return value
+
+
+def _ignore(_value: Any) -> None:
+    return None
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+    from distributed.comm import CommClosedError
+
+    resume = "With a checkpoint, running the same command again resumes."
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # see `Cluster.keep`
+            yield
+    except KilledWorker as error:
+        raise IgglError(
+            f"Several workers died on the task {error.task}, most likely for lack of memory. "
+            f"Give them more, or lower block_bytes or the number of columns. {resume}"
+        ) from error
+    except (CancelledError, CommClosedError, ClosedClientError, ConnectionError) as error:
+        raise IgglError(f"The scheduler was lost, or cancelled the work. {resume}") from error

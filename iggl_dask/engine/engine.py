@@ -1,0 +1,155 @@
+"""Runs passes over the rows, and solves. It knows nothing of what they compute."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from iggl_dask.data.source import Block, Source
+from iggl_dask.engine import memory
+from iggl_dask.engine.backends import Cluster, Threads
+from iggl_dask.engine.progress import Progress
+from iggl_dask.engine.tasks import Lazy, Unread, gathered, over_blocks, task, tree
+
+_BLOCK_BYTES = 32 * 2**20
+_BLOCKS_IN_MEMORY = 16  # a block is widened to float64, and copied a few times
+_FEWEST_BLOCKS, _FEWEST_ROWS = 8, 1200
+_DATA_PER_RESULT = 8  # bytes that a task should read for each byte that it returns
+_NO_CHECK_BELOW = 2**28  # bytes; the check itself takes a third of a second to import
+
+
+class Engine:
+    """One source on one backend."""
+
+    def __init__(
+        self,
+        backend: Threads,
+        progress: Progress,
+        source: Source,
+        beside: Mapping[str, Any],
+        block_bytes: int | None,
+        solve_on: str,
+    ) -> None:
+        self.backend, self.progress, self._solve_on = backend, progress, solve_on
+        backend.check_workers(source.location)
+        self._memory = backend.memory_per_slot()
+        blocks = source.blocks(block_bytes) if block_bytes else self._split(source)
+        self._is_streamed = not any(isinstance(block.read, Delayed) for block in blocks)
+        self._is_streamed &= all(isinstance(array, np.ndarray) for array in beside.values())
+        carries_data = source.location is None or bool(beside)
+        self._blocks = [self._place(block, beside, carries_data) for block in blocks]
+        self._watched: list[Lazy] = []
+        # Until a survey says better, assume that the blocks are dense.
+        self.data_bytes = 8.0 * source.n_rows * len(source.names)
+
+    def check_room(self, m: int) -> None:
+        """Refuse an m whose m×m matrices cannot fit here or on a worker."""
+        if memory.solve_bytes(m) >= _NO_CHECK_BELOW:
+            memory.check_room(m, "this machine", memory.memory_here(), memory.SQUARES_IN_A_SOLVE)
+        if isinstance(self.backend, Cluster):
+            memory.check_room(m, "each worker thread", self._memory, memory.SQUARES_IN_A_TASK)
+
+    def jobs_per_read(self, result_bytes: float, most: int) -> int:
+        """How many results of this size one task can build at once."""
+        return int(np.clip(self._memory / 8 // result_bytes, 1, most))
+
+    def n_runs(self, result_bytes: float, n_readers: int = 1) -> int:
+        """How many tasks should share the rows, when `n_readers` passes run side by side.
+
+        A task is one block. Where its result would outweigh the block, it is a run of blocks,
+        whose sums are merged in place before they travel.
+        """
+        if not self._is_streamed:
+            return len(self._blocks)
+        share = math.ceil(self.backend.slots() / n_readers)
+        wanted = self.data_bytes / (_DATA_PER_RESULT * result_bytes) / n_readers
+        return min(len(self._blocks), share * max(1, int(wanted // share)))
+
+    def reduce(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        combine: Callable[[Sequence[Any]], Any],
+        n_runs: int,
+        *fixed: Any,
+        lazy: Sequence[Lazy] = (),
+    ) -> Lazy:
+        """`function(pieces, *fixed, *lazy)` on each run of blocks, combined in a tree."""
+        count, leaves = len(self._blocks), []
+        for run in range(n_runs):
+            blocks = self._blocks[run * count // n_runs : (run + 1) * count // n_runs]
+            here = [block for block in blocks if isinstance(block, Unread)]
+            inputs = [*lazy, *(block for block in blocks if not isinstance(block, Unread))]
+            leaves.append(task(name, over_blocks, function, fixed, here, len(lazy), lazy=inputs))
+        self._watched += leaves
+        return tree(f"sum_{name}", combine, leaves)
+
+    def call(
+        self, name: str, function: Callable[..., Any], *fixed: Any, lazy: Sequence[Lazy]
+    ) -> Lazy:
+        """`function(*fixed, *lazy)` as a task."""
+        return task(name, function, *fixed, lazy=lazy)
+
+    def keep(self, name: str, value: Any) -> Lazy:
+        return self.backend.keep(name, value)
+
+    def compute(self, step: str, outputs: Sequence[Lazy]) -> list[Any]:
+        """Run the tasks built so far, showing the reads among them as `step`."""
+        watched, self._watched, done = self._watched, [], 0
+
+        def tick() -> None:
+            nonlocal done
+            done += 1
+            self.progress.update(step, done, len(watched))
+
+        if watched:
+            self.progress.update(step, 0, len(watched))
+        results = self.backend.compute(outputs, watched, tick)
+        self.progress.finish(step)
+        return results
+
+    def solve(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Run a single fit's m×m step where `solve_on` says."""
+        if self._solve_on == "worker":
+            return self.backend.compute([task("solve", function, *arguments)], [], lambda: None)[0]
+        call = functools.partial(function, *arguments)
+        return call() if self._solve_on == "client" else self.backend.on_scheduler(call)
+
+    def _split(self, source: Source) -> list[Block]:
+        """Blocks that fit a worker's memory, and for small data enough of them to share out.
+
+        The number of workers plays no part, so it cannot change how sums are rounded.
+        """
+        size = int(min(_BLOCK_BYTES, self._memory / _BLOCKS_IN_MEMORY))
+        blocks = source.blocks(size)
+        while len(blocks) < _FEWEST_BLOCKS and size > 2**20:
+            size //= 2
+            finer = source.blocks(size)
+            if source.n_rows / len(finer) < _FEWEST_ROWS:
+                break
+            blocks = finer
+        return blocks
+
+    def _place(self, block: Block, beside: Mapping[str, Any], carries_data: bool) -> Any:
+        rows = slice(block.start, block.stop)
+        if not self._is_streamed:
+            parts = [block.read, *(_rows_of(array, rows) for array in beside.values())]
+            lazy = [p if isinstance(p, Delayed) else self.keep("rows", p) for p in parts]
+            return task("rows", gathered, block.start, list(beside), lazy=lazy)
+        unread = Unread(block.start, block.read, {k: array[rows] for k, array in beside.items()})
+        return (
+            self.keep("rows", unread)
+            if carries_data and isinstance(self.backend, Cluster)
+            else unread
+        )
+
+
+def _rows_of(array: Any, rows: slice) -> Any:
+    if isinstance(array, np.ndarray):
+        return array[rows]
+    import dask.array as da
+
+    return da.asarray(array)[rows].rechunk(-1).to_delayed().item()

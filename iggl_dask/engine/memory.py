@@ -1,0 +1,33 @@
+"""How much memory the m×m matrices need, and how much there is."""
+
+import math
+
+from iggl_dask.errors import InputError
+
+# Matrices alive at once: where S is formed and solved, and in a task that builds a Gram matrix.
+SQUARES_IN_A_SOLVE, SQUARES_IN_A_TASK = 6, 3
+
+
+def memory_here() -> int:
+    """Bytes that this process may use, under a container's limit too."""
+    from distributed.system import MEMORY_LIMIT
+
+    return int(MEMORY_LIMIT)
+
+
+def solve_bytes(m: int, n_squares: int = SQUARES_IN_A_SOLVE) -> int:
+    return 8 * n_squares * m * m
+
+
+def largest_m(memory: float, n_squares: int = SQUARES_IN_A_SOLVE) -> int:
+    return math.isqrt(int(memory / solve_bytes(1, n_squares)))
+
+
+def check_room(m: int, place: str, memory: float, n_squares: int) -> None:
+    if m > largest_m(memory, n_squares):
+        raise InputError(
+            f"{m:,} variables need {solve_bytes(m, n_squares) / 1e9:,.1f} GB for their m×m "
+            f"matrices, and {place} has {memory / 1e9:,.1f} GB, enough for about "
+            f"{largest_m(memory, n_squares):,}. Keep fewer columns with top= (--top K) or "
+            "min_df= (--min-df), or use more memory."
+        )

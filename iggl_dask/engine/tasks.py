@@ -1,0 +1,74 @@
+"""Building task graphs, with names that read well on the dashboard."""
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import dask
+
+from iggl_dask.data.layout import Piece
+from iggl_dask.engine.blas import single_threaded_blas
+
+Lazy = Any  # a Delayed, or a Future from `keep`
+_FAN_IN = 4
+
+
+class _Call:
+    """A function with fixed arguments, which Dask neither searches nor hashes."""
+
+    def __init__(self, function: Callable[..., Any], fixed: tuple[Any, ...]) -> None:
+        self._function, self._fixed = function, fixed
+
+    def __call__(self, *computed: Any) -> Any:
+        with single_threaded_blas():
+            return self._function(*self._fixed, *computed)
+
+
+def task(name: str, function: Callable[..., Any], *fixed: Any, lazy: Sequence[Lazy] = ()) -> Lazy:
+    """`function(*fixed, *lazy)`, later. The dashboard groups its bars by `name`."""
+    key = f"{name}-{uuid.uuid4().hex}"
+    call = dask.delayed(_Call(function, fixed), name=f"call-{key}", traverse=False)
+    return call(*lazy, dask_key_name=key)
+
+
+def tree(name: str, combine: Callable[[Sequence[Any]], Any], parts: Sequence[Lazy]) -> Lazy:
+    """Combine neighbours, level by level, so that the order of the sum is fixed."""
+    while len(parts) > 1:
+        groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
+        parts = [task(name, _together, combine, lazy=g) if len(g) > 1 else g[0] for g in groups]
+    return parts[0]
+
+
+def _together(combine: Callable[[Sequence[Any]], Any], *parts: Any) -> Any:
+    return combine(parts)
+
+
+class Unread:
+    """A block, and its share of the arrays beside the data."""
+
+    def __init__(self, start: int, matrix: Any, beside: Mapping[str, Any]) -> None:
+        self._start, self._matrix, self._beside = start, matrix, beside
+
+    def read(self) -> Piece:
+        matrix = self._matrix() if callable(self._matrix) else self._matrix
+        return Piece(self._start, matrix, self._beside)
+
+
+def gathered(start: int, names: Sequence[str], matrix: Any, *beside: Any) -> Unread:
+    return Unread(start, matrix, dict(zip(names, beside, strict=True)))
+
+
+def over_blocks(
+    function: Callable[..., Any],
+    fixed: Sequence[Any],
+    blocks: Sequence[Unread],
+    n_lazy: int,
+    *lazy: Any,
+) -> Any:
+    """Call `function` on blocks that are read one at a time: those given, or else the lazy ones."""
+
+    def pieces() -> Iterator[Piece]:
+        for block in (*blocks, *lazy[n_lazy:]):
+            yield block.read()
+
+    return function(pieces(), *fixed, *lazy[:n_lazy])

@@ -1,0 +1,45 @@
+"""Information criteria of a support, scored after an unpenalised refit on it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from iggl_dask.glasso import refit
+from iggl_dask.model.chain import Point
+from iggl_dask.model.moments import Moments
+from iggl_dask.model.problem import Rules
+
+# The paper gives PIC's form without constants. These chose well on simulated graphs.
+_PIC_DF, _PIC_INFLATION = 1.0, 0.9
+_DEVIANCE_ERROR = 0.05
+
+
+def pic(deviance: float, n_edges: int, m: int) -> float:
+    df = 2 * n_edges
+    inflation = df * math.log(math.e * m * (m - 1) / df) if df else 0.0
+    return deviance + _PIC_DF * df + _PIC_INFLATION * inflation
+
+
+def ebic(deviance: float, n_edges: int, m: int, n: float, gamma: float) -> float:
+    return deviance + n_edges * (math.log(n) + 4 * gamma * math.log(m))
+
+
+def scored(rules: Rules, moments: Moments, point: Point, keep_refit: bool) -> Point:
+    """The point with its scores, which are NaN if it is unconverged or has no refit."""
+    assert point.precision is not None
+    n, m = moments.weight * rules.rows_per_weight, int(np.sum(~moments.isolated))
+    tol = min(1e-3, math.sqrt(_DEVIANCE_ERROR / (n * len(rules.owners))))
+    solution = refit(moments.covariance, point.precision, tol=tol) if point.converged else None
+    if solution is None or not solution.converged:
+        return replace(point, scores={"pic": math.nan, "ebic": math.nan})
+    # In the data's units, and without the isolated coordinates' stand-in variance of 1.
+    units = 2 * np.log(rules.units[~moments.isolated]).sum() - moments.isolated.sum()
+    deviance = float(n * (solution.objective + units))
+    n_entries = (point.precision.nnz - len(rules.owners)) // 2
+    scores = {
+        "pic": pic(deviance, n_entries, m),
+        "ebic": ebic(deviance, n_entries, max(m, 1), n, rules.ebic_gamma),
+    }
+    kept = solution.precision if keep_refit else None
+    return replace(point, scores=scores, refit=kept, refit_log_det=solution.log_det)

@@ -1,0 +1,128 @@
+"""From the Gram matrix of [Ξ − M⁰, X] to the coefficients B and the covariance S."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask._jit import kernel
+from iggl_dask.data.layout import is_constant
+from iggl_dask.errors import InputError
+from iggl_dask.losses.sums import Sums
+from iggl_dask.model.problem import Rules
+
+_TILE = 64
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One pass, reduced to what the solve needs."""
+
+    covariance: np.ndarray
+    coefficients: np.ndarray  # terms × coordinates
+    isolated: np.ndarray  # these have unit variance and no covariance
+    weight: float
+    loss: float  # for a unit of weight
+    down_weighted: np.ndarray  # shares
+    unsettled: int
+    outliers: np.ndarray
+    steps: np.ndarray  # root mean square
+
+    @property
+    def spread(self) -> np.ndarray:
+        return np.sqrt(self.covariance.diagonal())
+
+
+def moments_of(
+    rules: Rules, sums: Sums, isolated: np.ndarray | None = None, first: Sums | None = None
+) -> Moments:
+    """Regress X out. `first` completes sums that hold only changes.
+
+    Unless given, the isolated coordinates are found: those with no variance of their own.
+    """
+    m, half = len(rules.owners), sums.half
+    if not sums.weight > 0:
+        raise InputError("No row was drawn. There are too few rows or groups to resample.")
+    earlier = np.zeros((0, 0)) if first is None else first.half
+    cross, square = _design_products(half, m)
+    if first is not None:
+        cross, square = (
+            a + b for a, b in zip((cross, square), _design_products(earlier, m), strict=True)
+        )
+    if not (np.isfinite(cross).all() and np.isfinite(half.diagonal()).all()):
+        raise FloatingPointError("the latent values overflowed")
+    coefficients = np.linalg.pinv(square, rtol=100 * rules.rounding, hermitian=True) @ cross
+    covariance = _schur(half, earlier, cross, coefficients, 1.0 / sums.weight)
+    if isolated is None:
+        raw = 2 * half.diagonal()[:m] / sums.weight
+        isolated = rules.constant | (covariance.diagonal() <= 10 * rules.rounding * raw)
+        if sums.powers.size:
+            isolated |= is_constant(sums.powers)[rules.owners]
+        _isolate_absent_levels(covariance, rules.owners, isolated)
+    covariance[isolated], covariance[:, isolated] = 0.0, 0.0
+    covariance[isolated, isolated] = 1.0
+    return Moments(
+        covariance,
+        coefficients,
+        isolated,
+        sums.weight,
+        sums.loss / sums.weight,
+        sums.down_weighted / sums.weight,
+        sums.unsettled,
+        sums.outliers,
+        np.sqrt(sums.steps / sums.weight),
+    )
+
+
+def residual_trace(sums: Sums, precision: sparse.csr_array, coefficients: np.ndarray) -> float:
+    """tr(RᵀR·W) for R = Ξ − M⁰ − XB, with a B that was fitted elsewhere."""
+    entries = precision.tocoo()
+    cross, square = _design_products(sums.half, precision.shape[0])
+    own = 2 * entries.data @ sums.half[entries.row, entries.col]
+    return float(own + np.sum((square @ coefficients - 2 * cross).T * (precision @ coefficients.T)))
+
+
+def _design_products(half: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """XᵀZ and XᵀX."""
+    return half[m:, :m] + half[:m, m:].T, half[m:, m:] + half[m:, m:].T
+
+
+def _isolate_absent_levels(
+    covariance: np.ndarray, owners: np.ndarray, isolated: np.ndarray
+) -> None:
+    """A level that a replicate lacks leaves its variable's coordinates linearly dependent."""
+    for owner in np.flatnonzero(np.bincount(owners) > 1):
+        kept: list[int] = []
+        for k in np.flatnonzero((owners == owner) & ~isolated):
+            block = covariance[np.ix_([*kept, k], [*kept, k])]
+            spread = np.sqrt(block.diagonal())
+            if np.linalg.eigvalsh(block / spread / spread[:, None])[0] > 1e-7:
+                kept.append(k)
+            else:
+                isolated[k] = True
+
+
+def _schur(
+    half: np.ndarray, earlier: np.ndarray, cross: np.ndarray, coefficients: np.ndarray, by: float
+) -> np.ndarray:
+    explained = np.ascontiguousarray(cross.T) @ coefficients
+    _symmetric_difference(
+        np.require(half, None, "W"), np.require(earlier, None, "W"), explained, by
+    )
+    return explained
+
+
+@kernel
+def _symmetric_difference(
+    half: np.ndarray, earlier: np.ndarray, out: np.ndarray, by: float
+) -> None:
+    """out = (H + Hᵀ − out)·by for H = half + earlier, in tiles that make the transpose cheap."""
+    m = len(out)
+    for top in range(0, m, _TILE):
+        for left in range(top, m, _TILE):
+            for j in range(top, min(top + _TILE, m)):
+                for k in range(max(left, j), min(left + _TILE, m)):
+                    gram = half[j, k] + half[k, j]
+                    if len(earlier):
+                        gram += earlier[j, k] + earlier[k, j]
+                    out[j, k] = out[k, j] = (gram - out[j, k]) * by
