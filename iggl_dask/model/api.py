@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from iggl_dask.errors import IgglError, InputError
-from iggl_dask.model.chain import Chain
+from iggl_dask.model.chain import Chain, Point
 from iggl_dask.model.driver import Driver
 from iggl_dask.model.graphs import GraphMaker, warn_of
 from iggl_dask.model.paths import run_path
+from iggl_dask.model.problem import Problem
 from iggl_dask.model.session import open_session
 from iggl_dask.model.studies import run_study
 from iggl_dask.options import (
@@ -55,12 +56,24 @@ def fit(
             running, such as `top=1000`, `covariates=["age"]` or `checkpoint="folder"`.
             `iggl_dask.options` lists them. An unknown one raises TypeError.
     """
-    chosen = Options.from_keywords(options)
-    task = _target(lam, n_edges, select)
-    with open_session(data, loss, client, chosen, {"task": "fit", **task}) as (driver, settings):
-        graph = _fit_graph(driver, lam, n_edges, select, chosen, settings)
+    graph = fit_point(data, loss, lam, n_edges, select, client, options)[0]
     warn_of(graph.warnings)
     return graph
+
+
+def fit_point(
+    data: Any,
+    loss: Any,
+    lam: float | None,
+    n_edges: int | None,
+    select: str,
+    client: Any,
+    options: Mapping[str, Any],
+) -> tuple[Graph, Point, Problem]:
+    """`fit`, with what lies behind the graph."""
+    chosen, task = Options.from_keywords(options), {"task": "fit", **_target(lam, n_edges, select)}
+    with open_session(data, loss, client, chosen, task) as (driver, settings):
+        return *_fit_graph(driver, lam, n_edges, select, chosen, settings), driver.problem
 
 
 def fit_path(
@@ -79,7 +92,7 @@ def fit_path(
     chosen, grid = Options.from_keywords(options), _falling(lams)
     task = {"task": "path", "lams": grid, **_target(None, None, select)}
     with open_session(data, loss, client, chosen, task) as (driver, settings):
-        path = run_path(driver, grid, select, chosen.path, settings)
+        path, _ = run_path(driver, grid, select, chosen.path, settings)
     warn_of(path.warnings)
     return path
 
@@ -121,9 +134,11 @@ def bootstrap(
     task = {"task": "bootstrap", "lams": grid, "resample": resample, "fraction": fraction}
     task |= _target(lam, n_edges, select)
     with open_session(data, loss, client, chosen, task) as (driver, settings):
-        graph = _fit_graph(driver, lam, n_edges, select, chosen, settings, grid)
+        graph, point = _fit_graph(driver, lam, n_edges, select, chosen, settings, grid)
         grid = sorted({graph.lam, *(grid or ())}, reverse=True)
-        study = run_study(driver, graph, grid, resample, fraction, n_replicates, cutoff, settings)
+        study = run_study(
+            driver, graph, point, grid, resample, fraction, n_replicates, cutoff, settings
+        )
     warn_of(study.warnings)
     return study
 
@@ -136,9 +151,10 @@ def _fit_graph(
     options: Options,
     settings: Mapping[str, Any],
     grid: list[float] | None = None,
-) -> Graph:
+) -> tuple[Graph, Point]:
     if lam is None and n_edges is None:
-        return run_path(driver, grid, select, options.path, settings, stop_past_best=True).best
+        path, points = run_path(driver, grid, select, options.path, settings, stop_past_best=True)
+        return path.best, points[path.selected or 0]
     (point,) = driver.fit_one(Chain("fit", [1.0 if lam is None else float(lam)], n_edges)).points
     if point.precision is None:
         raise IgglError(point.trouble)
@@ -148,7 +164,7 @@ def _fit_graph(
         (graph.warnings if is_far else graph.notes).append(
             f"No λ was found with {n_edges:,} edges; the nearest has {point.n_edges:,}."
         )
-    return graph
+    return graph, point
 
 
 def _target(lam: float | None, n_edges: int | None, select: str) -> dict[str, Any]:

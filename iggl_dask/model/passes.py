@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iggl_dask.data.layout import Piece, column_powers
+from iggl_dask.data.layout import Piece, Rows, column_powers
 from iggl_dask.data.resampling import Draw
 from iggl_dask.engine.scratch import Scratch
 from iggl_dask.losses import gradient_step as stepping
@@ -35,11 +35,11 @@ def row_pass(pieces: Iterable[Piece], plan: Plan, requests: Sequence[Request]) -
     first = [number for number, request in enumerate(requests) if request.at is None]
     first_totals = [totals[number] for number in first]
     listed = any(requests[number].draw is None for number in first)
-    links = {n: _link(plan, request.at) for n, request in enumerate(requests) if request.at}
+    links = {n: link_at(plan, request.at) for n, request in enumerate(requests) if request.at}
     with plan.table.bound() as table:
         thin = SparsePass(table, plan.curves, first_totals) if plan.curves and first else None
         dense = DensePass(table, plan.dtype) if links or not thin else None
-        first_link = _link(plan, None)
+        first_link = link_at(plan, None)
         for _, cells, weights in _weighted(pieces, plan, requests, totals):
             first_weights = [weights[number] for number in first]
             if thin:
@@ -113,7 +113,7 @@ def _point(
     return stepping.point_at(table, cells, shifts, at.precision, at.coefficients, at.phi)
 
 
-def _link(plan: Plan, at: Iterate | None) -> Coupling:
+def link_at(plan: Plan, at: Iterate | None) -> Coupling:
     m, tolerance = len(plan.table), plan.tolerance / 100
     if at is None and plan.first_phi is not None:
         at = Iterate.diagonal(np.ones(m), plan.n_terms, plan.first_phi)
@@ -139,8 +139,11 @@ def _weighted(
             powers = column_powers(rows.values, plan.centre, weights)
             for sums, own in zip(totals, powers, strict=True):
                 sums.powers = add_optional(sums.powers, own)
-        terms = np.vstack([rows.design, rows.offset])
-        yield piece.start, Cells(rows.values, terms, rows.known, rows.index), weights
+        yield piece.start, cells_from(rows), weights
+
+
+def cells_from(rows: Rows) -> Cells:
+    return Cells(rows.values, np.vstack([rows.design, rows.offset]), rows.known, rows.index)
 
 
 def _opens_a_replicate(request: Request) -> bool:

@@ -29,7 +29,7 @@ def run_path(
     options: PathOptions,
     settings: Mapping[str, Any],
     stop_past_best: bool = False,
-) -> GraphPath:
+) -> tuple[GraphPath, list[Point]]:
     """Fit and score `lams` (falling), or an automatic grid."""
     problem, max_edges = driver.problem, options.max_edges
     if lams is None:
@@ -71,7 +71,7 @@ def run_path(
         graphs[selected].selection = scores
         graphs[selected].warnings += doubts
         warnings = graphs[selected].warnings
-    return GraphPath(
+    path = GraphPath(
         graphs=graphs,
         scores=scores,
         select=select,
@@ -80,6 +80,7 @@ def run_path(
         notes=[*problem.notes, *notes],
         warnings=list(dict.fromkeys([*warnings, *doubts])),
     )
+    return path, points
 
 
 def _grid(driver: Driver, n_lams: int) -> list[float]:

@@ -134,6 +134,7 @@ def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Op
         ],
         loss_names=[each.name for each in chosen.losses],
         term_names=terms,
+        levels=source.levels,
         n_rows=int(n_rows),
         digest=seen.digest,
         notes=notes,

@@ -1,5 +1,6 @@
 """Everything about a fit that is fixed before the first pass."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,6 +69,7 @@ class Problem:
     coordinates: list[str]
     loss_names: list[str]
     term_names: list[str]
+    levels: Mapping[int, Sequence[str]]  # of the stored columns that hold text
     n_rows: int
     digest: int
     notes: list[str]

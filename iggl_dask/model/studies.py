@@ -8,7 +8,7 @@ from scipy import sparse
 
 from iggl_dask.data.resampling import Draw
 from iggl_dask.errors import IgglError, InputError
-from iggl_dask.model.chain import Chain
+from iggl_dask.model.chain import Chain, Point
 from iggl_dask.model.driver import Driver
 from iggl_dask.model.tally import EdgeTally
 from iggl_dask.results.edges import edge_list
@@ -22,6 +22,7 @@ _FEWEST_UNITS = 3
 def run_study(
     driver: Driver,
     graph: Graph,
+    full: Point,
     lams: Sequence[float],
     resample: str,
     fraction: float,
@@ -40,8 +41,7 @@ def run_study(
             "Raise fraction, or use more rows or finer groups."
         )
     stream = "bootstrap" if resample == "bootstrap" else "subsample"
-    units = sparse.diags_array(problem.rules.units)
-    warm = sparse.csr_array(units @ graph.precision @ units) if lams[0] == graph.lam else None
+    warm = full.precision if lams[0] == full.lam else None
     chains = (
         Chain(f"replicate-{n}", list(lams), draw=Draw(stream, seed, n, high=kept[n]), warm=warm)
         for n in range(n_replicates)
