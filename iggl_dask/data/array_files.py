@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz, SciPy's sparse .npz, and MATLAB files before version 7.3."""
 
+import io
 import math
 import zipfile
 from typing import IO, Any
@@ -15,6 +16,7 @@ from iggl_dask.data.reading import Reading, Session, choose_key, listed
 from iggl_dask.data.spill import RUN_ENTRIES, TripletSorter
 from iggl_dask.errors import InputError
 
+_MAX_HEADER_BYTES = 2**16
 _MATLAB_NUMBERS = ("double", "single", "sparse", "logical", "int", "uint")
 
 
@@ -23,11 +25,15 @@ class _NpyArray:
 
     def __init__(self, file: IO[bytes], size: int, where: str) -> None:
         formats = np.lib.format
-        is_short = formats.read_magic(file) == (1, 0)
-        read_header = formats.read_array_header_1_0 if is_short else formats.read_array_header_2_0
-        shape, self.is_transposed, self.dtype = read_header(file)
+        # Read from a bounded copy, because a damaged header may claim to be gigabytes long.
+        header = io.BytesIO(file.read(_MAX_HEADER_BYTES))
+        version = formats.read_magic(header)
+        if version not in ((1, 0), (2, 0), (3, 0)):
+            raise InputError(f"{where} has the unknown .npy version {version}. Write it again.")
+        read = formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
+        shape, self.is_transposed, self.dtype = read(header)
         self.shape = shape[::-1] if self.is_transposed else shape
-        self._file, self._offset, self._where = file, file.tell(), where
+        self._file, self._offset, self._where = file, header.tell(), where
         self._available = size - self._offset
 
     def checked(self) -> "_NpyArray":

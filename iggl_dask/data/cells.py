@@ -1,8 +1,10 @@
 """The cells of a table: which are numbers, words or missing, and the codes of text columns."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -83,16 +85,16 @@ class Spelling:
             if pc.any(pc.match_substring(cells, ".")).as_py():
                 return None
             cells = pc.replace_substring(cells, ",", ".")
-        try:
-            return as_floats(cells)
-        except pa.ArrowInvalid:
-            cells = pc.utf8_trim_whitespace(cells)
-        usual = [cell for cell in _MISSING_WORDS if self.is_missing_number(cell)]
-        blank = pc.is_in(cells, value_set=pa.array(usual, cells.type))
-        try:
-            return as_floats(pc.if_else(blank, pa.scalar(None, cells.type), cells))
-        except pa.ArrowInvalid:
-            return None
+        usual = pa.array(filter(self.is_missing_number, _MISSING_WORDS), cells.type)
+        for is_trimmed in (False, True):
+            cells = pc.utf8_trim_whitespace(cells) if is_trimmed else cells
+            blank = pc.is_in(cells, value_set=usual)
+            present = pc.if_else(blank, None, cells) if pc.any(blank).as_py() else cells
+            with suppress(pa.ArrowInvalid):
+                # Arrow is slow to fail on many cells, so try a spread of them first.
+                as_floats(present.take(np.arange(0, len(present), 97)))
+                return as_floats(present)
+        return None
 
 
 def as_floats(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
@@ -106,17 +108,26 @@ def is_number_type(kind: pa.DataType) -> bool:
     return any(check(kind) for check in checks) or pa.types.is_null(kind)
 
 
-def distinct_cells(column: pa.Array, trim: bool = True) -> tuple[list[str], np.ndarray]:
+def distinct_cells(column: pa.Array) -> tuple[list[str], np.ndarray]:
     """The different cells of a column as text, and which of them each row has."""
     encoded = column.cast(pa.large_string()).fill_null("").dictionary_encode()
-    cells = encoded.dictionary.to_pylist()
-    return [cell.strip() for cell in cells] if trim else cells, encoded.indices.to_numpy()
+    return [cell.strip() for cell in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
 
 
 def sorted_levels(levels: Iterable[str]) -> list[str]:
     """Levels in the order of their numbers if all are numbers, and else of their characters."""
     levels = sorted(levels)
     return sorted(levels, key=float) if all(map(_NUMBER.fullmatch, levels)) else levels
+
+
+def lookalikes(levels: Iterable[str]) -> list[str]:
+    """Two levels that differ only in case, character width or a final stop, if there are any."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        other = seen.setdefault(unicodedata.normalize("NFKC", level).casefold().rstrip("."), level)
+        if other != level:
+            return [other, level]
+    return []
 
 
 class ColumnCoder:
@@ -175,10 +186,13 @@ class ColumnCoder:
                 if spelling.is_missing_word(cell):
                     self.missing_words.add(cell)
                 else:
-                    values[position] = self._codes.setdefault(cell, len(self._codes))
+                    # An accent may be stored with its letter or after it.
+                    level = unicodedata.normalize("NFC", cell)
+                    values[position] = self._codes.setdefault(level, len(self._codes))
             where = f"The text column {shortened(self.name)}"
             check_limit(where, len(self._codes), MAX_LEVELS, "different values")
         else:
+            self.missing_words |= set(filter(spelling.is_missing_number, cells)) - _MISSING_WORDS
             for position in present:
                 if (number := spelling.number(cells[position])) is None:
                     raise self._stray(*place_of(position))
@@ -194,8 +208,11 @@ class ColumnCoder:
         place_of: Callable[[int], tuple[str, str]],
     ) -> None:
         """Count numbers against words, and settle the column's kind if it is still open."""
+        # Among several words, 007 is one more.
+        has_words = sum(cell.isalpha() and not spelling.is_missing_word(cell) for cell in cells) > 1
         for position in present:
-            is_numeric = spelling.is_numeric(cells[position])
+            is_code = has_words and re.fullmatch(r"0[0-9]+", cells[position])
+            is_numeric = not is_code and spelling.is_numeric(cells[position])
             self._counts[is_numeric] += int(counts[position])
             if not is_numeric and self._first_word is None:
                 self._first_word = place_of(position)

@@ -6,7 +6,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import islice
+from statistics import fmean
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
@@ -24,6 +26,7 @@ from iggl_dask.errors import InputError
 _DELIMITERS = "\t;|,"
 _SAMPLE_BYTES = 2**21
 _SNIFFED_ROWS = 60
+_WIDE = 2000
 _OPEN_QUOTE = "a quotation mark is never closed, or text follows it. Mend the cell's quotes."
 
 
@@ -31,19 +34,21 @@ class _UnclosedQuoteError(InputError):
     """The text ends inside a quoted cell."""
 
 
-def _rows(where: object, first_line: int, text: bytes, delimiter: str) -> Iterator[Row]:
+def _rows(
+    where: object, first_line: int, text: bytes, delimiter: str, strict: bool = True
+) -> Iterator[Row]:
     """The rows that are not blank, by the standard library's slow but lenient parser."""
     content = text.decode()
     if delimiter == " ":
         content = "\n".join(line.strip() for line in content.replace("\t", " ").split("\n"))
     elif '" ' in content:  # Padding after a closing quote.
-        content = re.sub(
-            rf'(^|[{re.escape(delimiter)}\n])( *"[^"]*") +(?=[{re.escape(delimiter)}\n])',
-            r"\1\2",
-            content,
-        )
+        edge = f"[{re.escape(delimiter)}\n]"
+        content = re.sub(rf'(^|{edge})( *"[^"]*") +(?={edge})', r"\1\2", content)
     reader = csv.reader(
-        io.StringIO(content, newline="\n"), delimiter=delimiter, skipinitialspace=True, strict=True
+        io.StringIO(content, newline="\n"),
+        delimiter=delimiter,
+        skipinitialspace=True,
+        strict=strict,
     )
     line = first_line
     try:
@@ -62,11 +67,13 @@ def _rows(where: object, first_line: int, text: bytes, delimiter: str) -> Iterat
         raise kind(f"{where}, line {line}: {_OPEN_QUOTE}") from None
 
 
-def _leading_rows(first_line: int, text: bytes, delimiter: str, count: int) -> list[Row]:
+def _leading_rows(
+    first_line: int, text: bytes, delimiter: str, count: int, strict: bool = True
+) -> list[Row]:
     """The first rows, as far as they parse: a sample may end inside a cell."""
     rows: list[Row] = []
     try:
-        for row in islice(_rows("", first_line, text, delimiter), count):
+        for row in islice(_rows("", first_line, text, delimiter, strict), count):
             rows.append(row)
     except InputError:
         pass
@@ -101,22 +108,20 @@ def _sample(place: Place, session: Session) -> tuple[int, bytes]:
 
 
 def _find_delimiter(text: bytes) -> str:
-    def regularity(delimiter: str) -> float:
-        rows = [row.cells for row in _leading_rows(1, text, delimiter, _SNIFFED_ROWS)]
-        lower = rows[len(rows) // 2 :]
-        if not lower or (width := usual_width(lower)) < 2:
-            return 0.0
-        return sum(len(cells) == width for cells in lower) / len(lower)
+    def regularity(delimiter: str) -> tuple[float, float]:
+        """The share of rows with the usual width: in the lower half, and overall."""
+        found = _leading_rows(1, text, delimiter, _SNIFFED_ROWS, strict=False)
+        rows = [row.cells for row in found]
+        if not rows or (width := usual_width(rows)) < 2:
+            return 0, 0
+        fits = [len(cells) == width for cells in rows]
+        return fmean(fits[len(fits) // 2 :]), fmean(fits)
 
     scores = {mark: regularity(mark) for mark in _DELIMITERS if mark.encode() in text}
     best = max(scores, key=scores.__getitem__, default=",")
-    if best == "," and re.search(
-        rb"^[^,\n]*[^\W\d] [^,\n]*\n(-?\d+(,\d+)? +)+-?\d+(,\d+)?$", text[:9999], re.M
-    ):
-        return " "  # Names with no comma, above numbers with decimal commas.
-    if scores.get(best, 0) > 0:
+    if best in scores and scores[best][0]:
         return best
-    return " " if regularity(" ") > 0.9 else best
+    return " " if regularity(" ")[0] > 0.6 else ","
 
 
 def find_spelling(where: object, rows: Sequence[Row], delimiter: str, session: Session) -> Spelling:
@@ -125,9 +130,12 @@ def find_spelling(where: object, rows: Sequence[Row], delimiter: str, session: S
     if options.decimal:
         return Spelling(options.decimal, True, options.missing)
     settled: set[str] = set()
-    is_grouped, doubts = False, {}
-    for row in rows[1:] or rows:
-        for cell in row.cells[:400]:
+    doubts: dict[str, tuple[int, str]] = {}
+    is_grouped = False
+    # Fewer rows of a wide table give as much evidence.
+    n_judged = max(20, 50_000 // len(rows[-1].cells)) if rows else 0
+    for row in rows[1:n_judged] or rows:
+        for cell in row.cells[:2000]:
             if not (found := re.fullmatch(r"[-+−]?([\d.,'’\s]*)([.,])(\d+)([eE][-+]?\d+)?", cell)):
                 continue
             whole, mark, fraction, exponent = found.groups()
@@ -173,15 +181,29 @@ def batch_of_rows(
     return Batch(columns, lambda row: f"{where}, {unit} {lines[row]}", spelling)
 
 
-def _quick_columns(text: bytes, delimiter: str, layout: Layout) -> list[pa.Array] | None:
-    """The columns of regular text, by Arrow; None if the slow parser has to decide."""
+def _split_wide(text: bytes, delimiter: str, width: int) -> list[pa.Array] | None:
+    """Split text with no quotes. Arrow's parser has a cost for each column that this avoids."""
+    rows = pc.split_pattern(pa.array(filter(None, text.split(b"\n")), pa.string()), delimiter)
+    n_rows = len(rows)
+    if not n_rows or pc.any(pc.not_equal(pc.list_value_length(rows), width)).as_py():
+        return None
+    cells = rows.flatten().take(
+        np.arange(n_rows * width, dtype=np.int32).reshape(-1, width).T.ravel()
+    )
+    return [cells.slice(j * n_rows, n_rows) for j in range(width)]
+
+
+def _split_regular(text: bytes, delimiter: str, width: int) -> list[pa.Array] | None:
+    quoted = []
     if b'"' in text:
         # Arrow forgives stray quotes, so it gets only quotes that enclose a whole plain cell.
         mark = re.escape(delimiter.encode())
-        enclosed = rb'"(?<![^\n' + mark + rb']")[^"\n]*"(?=[\n' + mark + rb"])"
-        if 2 * len(re.findall(enclosed, text)) != text.count(b'"'):
+        quoted = re.findall(rb'"(?<![^\n' + mark + rb']")[^"\n]*"(?=[\n' + mark + rb"])", text)
+        if 2 * len(quoted) != text.count(b'"'):
             return None
-    names = [str(j) for j in range(layout.width)]
+    if width > _WIDE and delimiter.encode() not in b"".join(quoted):
+        return _split_wide(text.replace(b'"', b""), delimiter, width)
+    names = [str(j) for j in range(width)]
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(text),
@@ -191,7 +213,16 @@ def _quick_columns(text: bytes, delimiter: str, layout: Layout) -> list[pa.Array
         )
     except pa.ArrowInvalid:
         return None
-    columns = [column.combine_chunks() for column in table.columns]
+    return [column.combine_chunks() for column in table.columns]
+
+
+def _quick_columns(text: bytes, delimiter: str, layout: Layout) -> list[pa.Array] | None:
+    """The columns of regular text, by Arrow; None if the slow parser has to decide."""
+    # Runs of spaces are one delimiter, which Arrow does not know.
+    is_aligned = delimiter == " " and re.search(rb"(?m)  |\t|^ | $", text)
+    columns = None if is_aligned else _split_regular(text, delimiter, layout.width)
+    if columns is None:
+        return None
     margins = columns[: layout.kept.start] + columns[layout.kept.stop :]
     if any(pc.any(pc.not_equal(margin, "")).as_py() for margin in margins):
         return None

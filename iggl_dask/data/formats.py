@@ -169,8 +169,8 @@ def _stack(files: Sequence[Place], format: str, session: Session) -> Reading:
             are_unnamed = isinstance(names, Numbered) and isinstance(expected, Numbered)
             if len(names) != len(expected) or not (are_unnamed or names[:] == expected[:]):
                 raise InputError(
-                    f"{place} has other columns than {files[0]} ({len(names):,} and "
-                    f"{len(expected):,}). Shards need the same columns in the same order."
+                    f"{place} has other variables than {files[0]} ({len(names):,} and "
+                    f"{len(expected):,}). Shards need the same variables in the same order."
                 )
             n_rows = collect(target, shard.source, n_rows)
         session.report_parsed(place, place.size())
@@ -229,6 +229,8 @@ def read_address(place: Place, session: Session) -> Reading:
     (format,) = formats
     if len(files) > 1:
         session.note(f"Joined {len(files):,} files in order: {listed([f.name for f in files], 3)}.")
+        if session.wants_transpose():
+            session.note("Each file was transposed first: it must hold all the variables.")
         if format not in (*_TABLES, "ldac", "svmlight") or session.wants_transpose():
             return _stack(files, format, session)
     return _read_files(files, format, session)

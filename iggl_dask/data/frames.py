@@ -129,7 +129,8 @@ def read_frame(data: Any, session: Session) -> Reading:
         reading = sparse_reading(matrix, WHERE, table.format, flip)
     else:
         reading = dense_reading(matrix, WHERE, table.format, by_columns=flip)
-    reading.is_portable, reading.source.levels = True, levels
+    reading.is_portable = reading.is_table = True
+    reading.source.levels = levels
     row_labels = frame.iloc[:, first - 1] if first else frame.index
     return label(reading, lambda: as_names(row_labels), lambda: coder.names, WHERE)
 

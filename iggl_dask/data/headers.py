@@ -44,8 +44,9 @@ class Layout:
 
 
 def usual_width(rows: Sequence[Sequence[str]]) -> int:
-    """The commonest number of cells; in a tie, that of the later rows."""
-    return Counter(map(len, reversed(rows))).most_common(1)[0][0]
+    """The commonest number of cells in the lower half, which titles do not reach."""
+    overall, lower = Counter(map(len, rows)), Counter(map(len, rows[len(rows) // 2 :]))
+    return max(lower, key=lambda width: (lower[width], overall[width], width))
 
 
 class _Evidence:
@@ -54,7 +55,7 @@ class _Evidence:
     def __init__(self, rows: Sequence[Row], spelling: Spelling) -> None:
         self.spelling = spelling
         lower = [row.cells for row in rows[len(rows) // 2 :]]
-        self.width = usual_width(lower)
+        self.width = usual_width([row.cells for row in rows])
         body = [cells for cells in lower if len(cells) == self.width][:_JUDGED_ROWS]
         self.numeric = []
         for column in range(min(self.width, _JUDGED_COLUMNS)):
@@ -80,6 +81,8 @@ class _Evidence:
         if not any(map(self.is_word, row.cells[:_JUDGED_COLUMNS])):
             return False
         if len(row.cells) < self.width - 1 or (row.n_filled == 1 and below.n_filled > 1):
+            return True
+        if row.cells[0].startswith("# ") and below.cells[0].startswith("#"):
             return True
         if self.is_wordy(below):
             is_odd = len(row.cells) != self.width or row.cells[0].startswith("#")
@@ -136,12 +139,14 @@ def _is_header(where: str, rows: Sequence[Row], evidence: _Evidence, session: Se
     if not evidence.numeric:
         verdict = not recurs
     elif evidence.words_over_numbers(top):
-        # Words such as 007 and null make headers look partly like data; measurements do not.
-        numbers = [top.cells[j] for j in evidence.numeric if not evidence.is_word(top.cells[j])]
-        is_measured = any(re.search(r"\d[.,]\d", cell) for cell in numbers)
-        if not is_measured and len(set(numbers)) == len(numbers):
+        # A header of numbers with a word in it, or a row of data with a stray one?
+        n_numbers = sum(evidence.spelling.is_numeric(top.cells[j]) for j in evidence.numeric)
+        is_measured = any(re.fullmatch(r"[-+]?\d+[.,]\d+", cell) for _, cell in judged)
+        if evidence.words_over_numbers(top) >= n_numbers and not is_measured:
             return True
-        verdict = None
+        leaning = _numbers_are_header(top, body, evidence)
+        is_likely = leaning or (leaning is None and n_numbers >= 3)
+        verdict = True if is_likely and not is_measured else None
     elif all(cell and not evidence.spelling.is_numeric(cell) for _, cell in judged) and len(
         set(top.cells)
     ) == len(top.cells):
@@ -158,8 +163,8 @@ def _is_header(where: str, rows: Sequence[Row], evidence: _Evidence, session: Se
                 verdict = None
     if verdict is None:
         raise InputError(
-            f"{where}, line {top.first_line}: cannot tell whether {listed(top.cells, 4)} are column "
-            "names or data. Pass --header or --no-header."
+            f"{where}, line {top.first_line}: cannot tell whether {listed(top.cells, 4)} are "
+            "column names or data. Pass --header or --no-header."
         )
     if verdict and evidence.numeric:
         session.note(
@@ -240,7 +245,7 @@ def _header_names(where: str, top: Row, body: Sequence[Row], width: int) -> list
             return ["", *names]
     if len(names) < width or any(names[width:]):
         raise InputError(
-            f"{where}, line {top.first_line}: the header has {len(names)} names, but the rows below "
-            f"have {width} cells. Mend it, or check --delimiter and --skip-lines."
+            f"{where}, line {top.first_line}: the header has {len(names)} names, but the rows "
+            f"below have {width} cells. Mend it, or check --delimiter and --skip-lines."
         )
     return names[:width]

@@ -51,16 +51,28 @@ def _matrices(group: Any, prefix: str = "") -> Iterator[str]:
             yield from _matrices(node, f"{prefix}{name}/")
 
 
+def _no_pickle(node: Any) -> Any:
+    """`node`, unless it is a Zarr array whose chunks would be unpickled."""
+    metadata = node.metadata.to_dict() if hasattr(node, "metadata") else {}
+    codecs = [metadata.get(field) for field in ("filters", "compressor", "codecs")]
+    if "pickle" in repr(codecs).lower():
+        raise InputError(
+            f"The Zarr array {node.store_path} is encoded with pickle, which is never loaded, "
+            "because that can run code. Write it again with another codec."
+        )
+    return node
+
+
 def _attribute(node: Any, *names: str) -> str:
     return next((as_names([node.attrs[name]])[0] for name in names if name in node.attrs), "")
 
 
 def _strings(node: Any) -> list[str]:
     if not _is_group(node):
-        return as_names(np.asarray(node[:]).tolist())
+        return as_names(np.asarray(_no_pickle(node)[:]).tolist())
     if "categories" in node:
         categories = _strings(node["categories"])
-        return [categories[code] if code >= 0 else "" for code in node["codes"][:]]
+        return [categories[code] if code >= 0 else "" for code in _no_pickle(node["codes"])[:]]
     return _strings(node["values"])
 
 
@@ -70,7 +82,7 @@ def _index_of(group: Any, name: str) -> list[str] | None:
         return None
     frame = group[name]
     if not _is_group(frame):  # Before AnnData 0.7, a frame was one array of records.
-        return as_names(frame[:][frame.dtype.names[0]].tolist())
+        return as_names(_no_pickle(frame)[:][frame.dtype.names[0]].tolist())
     return _strings(frame[_attribute(frame, "_index") or "_index"])
 
 
@@ -113,10 +125,11 @@ def _read_matrix(node: Any, where: str, format: str, session: Session) -> Readin
     if "MATLAB_sparse" in node.attrs:
         empty = np.zeros(0, np.int32)
         arrays = [node.get("data", empty), node.get("ir", empty), node["jc"]]
+        arrays = list(map(_no_pickle, arrays))
         shape = (int(node.attrs["MATLAB_sparse"]), node["jc"].shape[0] - 1)
         return compressed_reading(arrays, shape, where, "MATLAB", by_columns=True)
     if _is_group(node):
-        arrays = [node[part] for part in _SPARSE_PARTS]
+        arrays = [_no_pickle(node[part]) for part in _SPARSE_PARTS]
         if "shape" in node and ("features" in node or "gene_names" in node):
             return _read_tenx(node, arrays, where, session)
         layout = _attribute(node, "encoding-type", "h5sparse_format")[:3]
@@ -124,13 +137,15 @@ def _read_matrix(node: Any, where: str, format: str, session: Session) -> Readin
         if layout not in ("csr", "csc") or size is None:
             raise InputError(
                 f"{where} does not say how its sparse matrix is laid out. Give its group the "
-                'attributes "shape" and "encoding-type" (csr_matrix or csc_matrix), as AnnData does.'
+                'attributes "shape" and "encoding-type" (csr_matrix or csc_matrix).'
             )
         return compressed_reading(arrays, list(size), where, format, by_columns=layout == "csc")
     # MATLAB stores columns first, so that HDF5 sees the transpose.
     is_matlab = "MATLAB_class" in node.attrs
     by_columns = session.wants_transpose() != is_matlab
-    reading = dense_reading(node, where, format, by_columns=by_columns, decode=_unpacker(node))
+    reading = dense_reading(
+        _no_pickle(node), where, format, by_columns=by_columns, decode=_unpacker(node)
+    )
     reading.is_flipped = session.wants_transpose()
     if format == "Zarr" and strip_bytes(node, by_columns)[1] > 2 * LARGEST_STRIP_BYTES:
         session.note(
@@ -141,7 +156,9 @@ def _read_matrix(node: Any, where: str, format: str, session: Session) -> Readin
 
 
 def _read_tenx(group: Any, arrays: list[Any], where: str, session: Session) -> Reading:
-    reading = compressed_reading(arrays, list(group["shape"][:]), where, "10x", by_columns=True)
+    reading = compressed_reading(
+        arrays, list(_no_pickle(group["shape"])[:]), where, "10x", by_columns=True
+    )
     reading.variables_in_rows = True
     if session.wants_transpose(True):
         session.note(TENX_NOTE)
@@ -180,7 +197,7 @@ def _read_series(group: Any, where: str, session: Session) -> Reading | None:
     if len(dimensions) != 1 or len(shared := dimensions.pop()) != 1:
         return None
     columns = {
-        name: (array, _unpacker(array) if array.dtype.kind in "iuf" else None)
+        name: (_no_pickle(array), _unpacker(array) if array.dtype.kind in "iuf" else None)
         for name, array in arrays.items()
         if name != shared[0] and _dimensions(array)
     }
@@ -220,7 +237,7 @@ def _read_in_place(node: Any, location: str | None, session: Session) -> Reading
     where = location or "The Zarr array"
     with failures_of_reading(where):
         reading = read_node(node, where, "Zarr", session)
-    if reading.format != "xarray table":
+    if not reading.is_table:
         reading.is_portable = True
         reading.source.location = location
     if location and reading.is_flipped != session.wants_transpose(reading.variables_in_rows):

@@ -74,8 +74,16 @@ def read_long(table: Table, positions: list[int], session: Session) -> Reading:
         span = TermRange(session.options.zero_based, vocabulary)
         for term in (terms[0], terms[-1]):
             span.see(int(term), f"{table.where}, column {shortened(keys[1][1])}")
-        first, width = span.settle(session)
+        first, width = span.settle(len(documents), session)
         numbers[1], names = {term: int(term) - first for term in terms}, None
+    elif session.options.vocabulary is not None and (vocabulary := vocabulary_by_number(session)):
+        numbers[1] = {word: j for j, word in enumerate(vocabulary.words)}
+        names, width = None, len(vocabulary.words)
+        if unknown := [term for term in terms if term not in numbers[1]]:
+            raise InputError(
+                f"{table.where} has terms that {vocabulary.origin} lacks: {listed(unknown)}. "
+                "Add them, or leave out --vocabulary."
+            )
     sorter = TripletSorter(session, session.wants_transpose())
     for batch in filter(len, table.batches()):
         indices = []
@@ -85,4 +93,5 @@ def read_long(table: Table, positions: list[int], session: Session) -> Reading:
         counts: pa.Array = batch.columns[positions[2]]
         sorter.add(indices[0], indices[1], column_numbers(counts, table.names[positions[2]], batch))
     reading = sorter.reading((len(documents), width), f"{table.format}, long")
+    reading.is_table = True
     return label(reading, lambda: documents, lambda: names, table.where)

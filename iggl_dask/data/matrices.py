@@ -78,10 +78,10 @@ def as_matrix(block: Any, where: str = "The data") -> Matrix:
             return as_matrix(block.to_scipy_sparse(), where)
         if np.ma.isMaskedArray(block):
             real_dtype(block.dtype, where)
-            block = block.astype(np.float64).filled(np.nan)
+            block = np.ma.filled(block.astype(np.float64), np.nan)
         block = np.asarray(block)
         check_two_dimensions(block.shape, where)
-        return block.astype(real_dtype(block.dtype, where), copy=False)
+        return block.astype(real_dtype(block.dtype, where), order="C", copy=False)
     check_two_dimensions(block.shape, where)
     dtype = real_dtype(block.dtype, where)
     if block.format == "coo" and not block.has_canonical_format:
@@ -108,10 +108,10 @@ def count_nonzero(matrix: Matrix) -> int:
     return int(np.count_nonzero(matrix if isinstance(matrix, np.ndarray) else matrix.data))
 
 
-def matrices_of(source: Source, max_bytes: int = COPY_BYTES) -> Iterator[Matrix]:
+def matrices_of(source: Source) -> Iterator[Matrix]:
     """Read the blocks one by one in this process."""
-    for block in source.blocks(max_bytes):
-        yield block.read.compute() if hasattr(block.read, "dask") else block.read()
+    for block in source.blocks(COPY_BYTES):
+        yield getattr(block.read, "compute", block.read)()
 
 
 def dense_ranges(

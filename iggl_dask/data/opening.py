@@ -65,10 +65,16 @@ def _read(data: Any, session: Session) -> Reading:
         from iggl_dask.data.memory import read_object
 
         reading = read_object(data, session)
+    for option in ("missing", "categorical", "triplets", "index_column"):
+        if getattr(session.options, option) and not reading.is_table:
+            raise InputError(
+                f"--{option.replace('_', '-')} applies only to tables, and {where} is not one: "
+                f"it is read as {reading.format}. Leave the option out."
+            )
     source = reading.source
     if not source.n_rows or not len(source.names):
         raise InputError(
-            f"{where} is empty: it has {source.n_rows} rows and {len(source.names)} columns of data."
+            f"{where} is empty: it has {source.n_rows} rows and {len(source.names)} columns."
         )
     if session.wants_transpose(reading.variables_in_rows) != reading.is_flipped:
         if source.levels:

@@ -73,7 +73,7 @@ class TermRange:
         if number > self._highest:
             self._highest, self._where_highest = number, where
 
-    def settle(self, session: Session) -> tuple[int, int]:
+    def settle(self, n_rows: int, session: Session) -> tuple[int, int]:
         """The number of the first term, and how many terms there are."""
         first = int(self._lowest > 0 if self._zero_based is None else not self._zero_based)
         width = max(self._highest + 1 - first, 0)
@@ -83,11 +83,16 @@ class TermRange:
         if self._vocabulary is None:
             return first, width
         n_words, origin = len(self._vocabulary.words), self._vocabulary.origin
+        if n_words == n_rows and n_words != width and session.options.transpose is None:
+            raise InputError(
+                f"{origin} has {n_words:,} names, which is the number of rows, while the terms "
+                f"reach {self._highest}. If the rows are the variables, pass --transpose; "
+                "if not, pass --no-transpose."
+            )
         if width > n_words:
             raise InputError(
                 f"{self._where_highest}: term {self._highest} is out of range. {origin} has "
-                f"{n_words:,} names, numbered from {first}. Check --vocabulary; "
-                "if it names the rows, pass --transpose."
+                f"{n_words:,} names, numbered from {first}. Check --vocabulary."
             )
         if self._zero_based is None and first and width < n_words:
             # Both numberings fit, and the wrong one would shift every name by one.
@@ -122,5 +127,5 @@ def read_pairs(places: Sequence[Place], session: Session, is_ldac: bool) -> Read
         session.note(
             "The labels that begin the svmlight lines are not variables, and are left out."
         )
-    first, width = terms.settle(session)
+    first, width = terms.settle(n_rows, session)
     return sorter.reading((n_rows, width), "LDA-C" if is_ldac else "svmlight", first)

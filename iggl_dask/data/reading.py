@@ -50,6 +50,7 @@ class Reading:
     # Labels of the source's rows, fetched only if those turn out to be the variables.
     row_names: Callable[[], Sequence[str] | None] = lambda: None
     n_nonzero: int | None = None
+    is_table: bool = False
 
 
 @dataclass

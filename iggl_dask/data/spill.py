@@ -143,20 +143,12 @@ class TripletSorter:
             values = np.concatenate([run.values.rows(*span) for run, span in spans], dtype=float)
             rows -= start
             columns -= column_origin
-            entries = sparse.coo_array((values, (rows, columns)), shape=block_shape)
-            if n_columns <= len(values):
-                # Two counting sorts leave each row in order sooner than sorting each row does.
-                return entries.tocsc().tocsr() if _is_shuffled(columns) else entries.tocsr()
-            return entries.tocsr()
+            return sparse.coo_array((values, (rows, columns)), shape=block_shape).tocsr()
 
         source = RangeSource(
             n_rows=n_rows, names=Numbered(n_columns), read_rows=read_rows, ranges=ranges
         )
         return Reading(source=source, format=format, is_sparse=True, is_flipped=self._flip)
-
-
-def _is_shuffled(columns: np.ndarray) -> bool:
-    return bool(np.mean(np.diff(columns[:4096]) < 0) > 0.3) if len(columns) > 1 else False
 
 
 class DenseSpill:

@@ -32,7 +32,13 @@ _UNCOMPUTED_FORMULA = re.compile(
 def _parquet_table(file: IO[bytes], place: Place, session: Session) -> Table:
     from pyarrow import parquet
 
-    reader = parquet.ParquetFile(file, page_checksum_verification=True)
+    reader = parquet.ParquetFile(
+        file,
+        # With a buffer, a row group is read page by page; over a network that is slow.
+        buffer_size=2**14 if place.is_local else 0,
+        pre_buffer=False,
+        page_checksum_verification=True,
+    )
     schema = reader.schema_arrow
     saved_index = (schema.pandas_metadata or {}).get("index_columns", [])
     index = [name for name in saved_index if isinstance(name, str) and name in schema.names]

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
-from iggl_dask.data.cells import DATE, ColumnCoder, Spelling, as_floats, is_number_type
+from iggl_dask.data.cells import DATE, ColumnCoder, Spelling, as_floats, is_number_type, lookalikes
 from iggl_dask.data.limits import MAX_COLUMNS, MAX_TABLE_COLUMNS, check_limit
 from iggl_dask.data.reading import Reading, Session, listed, shortened
 from iggl_dask.data.spill import DenseSpill
@@ -21,7 +21,7 @@ _IDENTIFIER = re.compile(
     r"(?i:#|id|idx|index|level_0|no\.?|nr\.?|obs|row|rowid|row.?(names?|num|number)|sample|subject|"
     r"participant|case|doc|document|.*[_ .]id)|.*[a-z]I[dD]"
 )
-_COUNTER = re.compile(r"(?i)x|year|date|day|time|timestamp")
+_COUNTER = re.compile(r"X|(?i:year|date|day|time|timestamp)")
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
@@ -66,15 +66,16 @@ def _label_kind(name: str | None, cells: list[str], spelling: Spelling) -> str |
         return None
     if all(map(DATE.fullmatch, present)):
         return "dates"
-    if not all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in cells):
+    if not all(re.fullmatch(r"[0-9]{1,18}([.,]0)?", cell) for cell in cells):
         words = [cell for cell in present if not spelling.is_numeric(cell)]
         words = [word for word in words if not spelling.is_missing_number(word)]
         is_mostly_text = 2 * len(words) > len(present)
         return (
             "names" if is_mostly_text and len(set(present)) > max(2, 0.9 * len(present)) else None
         )
-    steps = np.diff([int(cell) for cell in cells])
-    if len(cells) >= 10 and int(cells[0]) <= 1 and np.all(steps == 1):
+    numbers = [int(re.split("[.,]", cell)[0]) for cell in cells]
+    steps = np.diff(numbers)
+    if len(cells) >= 10 and numbers[0] <= 1 and np.all(steps == 1):
         return "row numbers"
     if name and _IDENTIFIER.fullmatch(name) and len(set(cells)) == len(cells):
         return "identifiers"
@@ -152,18 +153,17 @@ class TableCoder:
         columns = batch.columns[self._first :]
         block = np.empty((len(columns), len(batch)))
         # One call for all the numbers of a text file: wide tables have few rows in a batch.
+        text = pa.string()
         together = [
-            position
-            for position, (coder, column) in enumerate(zip(self.coders, columns, strict=True))
-            if coder.is_text is False and column.type == pa.string()
+            j for j, x in enumerate(columns) if not self.coders[j].is_text and x.type == text
         ]
-        cells = pa.chunked_array([columns[position] for position in together], pa.string())
+        cells = pa.chunked_array([columns[j] for j in together], text).combine_chunks()
         numbers = batch.spelling.plain_numbers(cells) if together else None
         done = set()
         if numbers is not None:
-            numbers = self._settled(self.coders[together[0]], numbers)
-            block[together] = numbers.reshape(len(together), len(batch))
             done = set(together)
+            for position, values in zip(together, numbers.reshape(len(together), -1), strict=True):
+                block[position] = self._settled(self.coders[position], values)
         for position, column in enumerate(columns):
             if position not in done:
                 block[position] = self.encode_column(position, column, batch)
@@ -173,11 +173,16 @@ class TableCoder:
         """The levels of the text columns. From now on `recode` gives their final codes."""
         levels, blanks = {}, set()
         for position, coder in enumerate(self.coders):
+            blanks |= coder.missing_words
             if coder.is_text:
                 self._recodings[position], words = coder.finish(self._spelling)
-                blanks |= coder.missing_words
                 if words:
                     levels[position] = words
+                if alike := lookalikes(words or ()):
+                    self._session.note(
+                        f"Column {shortened(coder.name)} has the separate levels {listed(alike)}. "
+                        "If they are one, spell them alike."
+                    )
         if self._recodings and self._session.wants_transpose():
             raise InputError(
                 f"{self._where} has text in the columns "
@@ -188,8 +193,8 @@ class TableCoder:
             self._session.note(f"Read as categories: {listed([self.names[j] for j in levels])}.")
         if (blanks := blanks - {""}) and not self._spelling.missing:
             self._session.note(
-                f"In text columns, {listed(sorted(blanks))} was read as a missing cell; "
-                "if it is a word, pass --missing ''."
+                f"Read as missing cells: {listed(sorted(blanks))}. "
+                "To choose the spellings yourself, pass --missing."
             )
         return levels
 
@@ -244,7 +249,7 @@ def read_wide(table: Table, session: Session) -> Reading:
         _check_last_row(batch, session)
     levels = coder.finish()
     reading = spill.reading((n_rows, len(coder.names)), table.format, coder.recode)
-    reading.source.levels = levels
+    reading.source.levels, reading.is_table = levels, True
     names = (labels or table.row_names()) if flip else coder.names if table.has_header else None
     if names:
         reading.source.names = names

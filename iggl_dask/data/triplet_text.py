@@ -92,7 +92,7 @@ def _line_of(place: Place, first_line: int, text: bytes, entry: int) -> str:
 
 
 def _array_positions(entries: np.ndarray, header: _Header) -> tuple[np.ndarray, np.ndarray]:
-    """Where the dense form puts its entries: down each column, in the lower triangle if mirrored."""
+    """Where the dense form puts entries: down each column, in the lower triangle if mirrored."""
     n_rows = header.shape[0]
     if not header.mirror:
         return entries % n_rows, entries // n_rows

@@ -118,6 +118,13 @@ def apply_vocabulary(source: Source, session: Session) -> None:
     if vocabulary is None:
         return
     words = list(filter(None, vocabulary.words))
+    if not isinstance(source.names, Numbered):
+        own = list(source.names)
+        if own != words and sorted(own) == sorted(words):
+            raise InputError(
+                f"{vocabulary.origin} has the input's own column names in another order, and "
+                "would mislabel them. Leave out --vocabulary."
+            )
     for candidate in (words, vocabulary.words):
         if len(candidate) == len(source.names):
             source.names = candidate
