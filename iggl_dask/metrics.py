@@ -1,0 +1,79 @@
+"""How near an estimated graph is to the true one.
+
+Each argument is a `Graph`, a result of `graphical_lasso`, or an m×m matrix, dense or sparse.
+Variables are matched by position, and an edge is a pair with a non-zero entry on either side
+of the diagonal.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.errors import InputError
+
+__all__ = ["bregman_divergence", "edge_f1", "identification_rate"]
+
+
+def identification_rate(estimate: Any, truth: Any) -> float:
+    """The share of the true edges that the estimate has, from 0 to 1.
+
+    False edges cost nothing, so compare estimates that have the true number of edges.
+    """
+    _, n_true, n_shared = _edge_counts(estimate, truth)
+    if n_true == 0:
+        raise InputError("The truth has no edges to identify. Count the estimate's edges instead.")
+    return n_shared / n_true
+
+
+def edge_f1(estimate: Any, truth: Any) -> float:
+    """The harmonic mean of the edges' precision and recall. Two empty graphs score 1."""
+    n_found, n_true, n_shared = _edge_counts(estimate, truth)
+    return 2 * n_shared / (n_found + n_true) if n_found + n_true else 1.0
+
+
+def bregman_divergence(estimate: Any, truth: Any) -> float:
+    """⟨B⁻¹ − A⁻¹, A − B⟩/2, the symmetrised Bregman divergence of −log det between A and B."""
+    first, second = (matrix.toarray() for matrix in _matrices(estimate, truth))
+    inverses = _inverse(second, "truth") - _inverse(first, "estimate")
+    return float(np.vdot(inverses, first - second)) / 2
+
+
+def _matrix(given: Any, role: str) -> sparse.csr_array:
+    # A DataFrame would answer `.precision` with its column of that name.
+    given = given if hasattr(given, "shape") else getattr(given, "precision", given)
+    try:
+        matrix = sparse.csr_array(given if sparse.issparse(given) else np.asarray(given, float))
+    except (TypeError, ValueError):
+        raise InputError(f"The {role} must be a Graph or a square matrix of numbers.") from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"The {role} has shape {matrix.shape}; pass an m×m precision matrix.")
+    if not np.isfinite(matrix.data).all():
+        raise InputError(f"The {role} has missing or infinite entries; put 0 for no edge.")
+    return matrix.astype(float)
+
+
+def _matrices(estimate: Any, truth: Any) -> tuple[sparse.csr_array, sparse.csr_array]:
+    first, second = _matrix(estimate, "estimate"), _matrix(truth, "truth")
+    if first.shape != second.shape:
+        raise InputError(
+            f"The estimate has shape {first.shape} and the truth {second.shape}. "
+            "Give both the same variables, in the same order."
+        )
+    return first, second
+
+
+def _edge_counts(estimate: Any, truth: Any) -> tuple[int, int, int]:
+    found, true = (sparse.triu(abs(W) + abs(W.T), 1) > 0 for W in _matrices(estimate, truth))
+    return int(found.sum()), int(true.sum()), int(found.multiply(true).sum())
+
+
+def _inverse(matrix: np.ndarray, role: str) -> np.ndarray:
+    refusal = InputError(f"The {role} is not symmetric positive definite; pass a precision matrix.")
+    if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
+        raise refusal
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(matrix))
+    except np.linalg.LinAlgError:
+        raise refusal from None
+    return root.T @ root
