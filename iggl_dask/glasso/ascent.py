@@ -23,8 +23,8 @@ _INNER_ACCURACY = 0.05
 _OVERSTATED = 30
 # Changes of Σ below this, if they no longer shrink, are rounding error.
 _NOISE = 1e-11
-# A residual variance below this lets rounding error keep the gap above tol².
-_NEARLY_SINGULAR = 1e-3
+# Entries of W above this let rounding error keep the gap above m·tol².
+_HUGE = 1e3
 
 
 class Fit(NamedTuple):
@@ -33,6 +33,11 @@ class Fit(NamedTuple):
     precision: Symmetric
     gap: float
     converged: bool
+
+
+def _within_rounding(precision: Symmetric, gap: float, tol: float) -> bool:
+    """The looser test, for a nearly singular Σ that float64 can improve no further."""
+    return bool(precision.diagonal.max() > _HUGE and gap <= len(precision.diagonal) * tol)
 
 
 @kernel
@@ -95,6 +100,8 @@ class Ascent:
         Only plain steps from a feasible start are sure to keep Σ positive definite. Bolder attempts
         come first, and a sweep that finds Σ singular ends them.
         """
+        if len(bounds.unit) and not bounds.unit.any() and not np.isinf(bounds.weights).any():
+            return self._invert(tol)
         if self._warm:
             fit = self._iterate(bounds, tol, Relaxation(self._relaxation.factor))
             if self.feasible:
@@ -109,6 +116,22 @@ class Ascent:
                 if not self._relaxed:
                     break
         return fit
+
+    def _invert(self, tol: float) -> Fit:
+        """With no penalty, Σ is C. A sweep would factorise it once for each column."""
+        m = len(self._sigma)
+        self._sigma[:] = self.correlation
+        self._warm, self.feasible = False, dense_log_det(self._sigma) > -np.inf
+        if self.feasible:
+            inverse = np.linalg.inv(self._sigma)
+            inverse = (inverse + inverse.T) / 2
+            j, k = np.ascontiguousarray(np.tril(inverse, -1).nonzero())
+            precision = Symmetric(inverse.diagonal().copy(), j, k, inverse[j, k])
+            error, gap = certify_densely(self._sigma, precision)
+            if gap < np.inf:
+                return Fit(precision, gap, error <= tol or _within_rounding(precision, gap, tol))
+        self.feasible = False
+        return Fit(Symmetric.from_diagonal(np.ones(m)), np.inf, False)
 
     def _start_cold(self, bounds: Bounds, shrink: bool) -> None:
         m = len(self._sigma)
@@ -161,17 +184,15 @@ class Ascent:
                     return fit
                 threshold = forecast * min(0.7, max(0.1, tol / error))
 
-            least_change, idle = (
-                (total_change, 0)
-                if total_change < 0.99 * least_change
-                else (least_change, idle + 1)
-            )
+            idle += 1
+            if total_change < 0.99 * least_change:
+                least_change, idle = total_change, 0
             if idle > _PATIENCE // 8 and change * self._variances.min() <= _NOISE:
                 factor = 1.0  # over-relaxation amplifies rounding error
                 if idle > _PATIENCE // 4:
                     fit = self._assess(change, tol)[0]
-                    at_limit = self._variances.min() < _NEARLY_SINGULAR and fit.gap <= m * tol
-                    return fit._replace(converged=bool(fit.converged or at_limit))
+                    at_limit = _within_rounding(fit.precision, fit.gap, tol)
+                    return fit._replace(converged=fit.converged or at_limit)
             if idle > _PATIENCE:
                 break
         if not self.feasible:

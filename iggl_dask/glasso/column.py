@@ -3,6 +3,8 @@
 Every array is scratch space of which the first `size` entries count.
 """
 
+from typing import cast
+
 import numpy as np
 
 from iggl_dask._jit import kernel
@@ -11,6 +13,8 @@ from iggl_dask._jit import kernel
 _SINGULAR = 1e-14
 # Unsigned indices spare Numba its test for negative ones, which prevents vectorisation.
 _index = np.uintp
+# Numba compiles a callee twice for a counter that starts as the literal 0.
+ZERO = cast(int, np.intp(0))
 
 
 @kernel
@@ -87,7 +91,7 @@ def solve_exactly(
     work: np.ndarray,
 ) -> None:
     """An active-set method from `beta`, whose cost does not depend on the conditioning of G."""
-    rank = queued = 0
+    rank = queued = ZERO
     for i in range(size):
         sign[i] = 0.0
         if beta[i] != 0.0 or bound[i] == 0.0:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iggl_dask._jit import kernel
-from iggl_dask.glasso.column import descend, solve_exactly
+from iggl_dask.glasso.column import ZERO, descend, solve_exactly
 
 # Rows are copied into their columns this many at a time, to write whole cache lines.
 _PANEL = 8
@@ -163,7 +163,7 @@ def sweep(
         first = j - j % _PANEL
         target, current = correlation[j], sigma[j]
         fill_bounds(bounds, j, bound)
-        size = 0
+        size = ZERO
         for entry in range(previous.starts[j], previous.starts[j + 1]):
             members[size], beta[size] = previous.columns[entry], previous.values[entry]
             outside[members[size]] = False
@@ -201,7 +201,7 @@ def sweep(
                 solve_exactly(
                     gram, member_target, member_bound, beta, size, each, factor, active, sign, work
                 )
-            count = 0
+            count = ZERO
             for i in range(size):
                 active[count], sign[count] = members[i], beta[i]
                 count += beta[i] != 0.0
