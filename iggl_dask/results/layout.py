@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.spatial import KDTree
 
 _SMALLEST_ISLAND = 5
 _PIVOTS = 200
@@ -19,8 +18,8 @@ _GRID = 90
 # The least distance between nodes of different communities.
 _CHANNEL = 2.2
 # Labels and screens are wider than they are tall.
-_STRETCH = (1.2, 1.8)
-_ASPECT = 1.5
+_STRETCH = (1.1, 1.8)
+_ASPECT = 1.4
 
 
 def arrange(affinity: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +70,7 @@ def _islands(affinity: sparse.csr_array, community: np.ndarray) -> np.ndarray:
     belongs = sparse.csr_array((np.ones(len(community)), (np.arange(len(community)), community)))
     pull = affinity @ belongs
     radii = 0.62 * np.sqrt(np.bincount(community))
-    centres = _pack_discs(radii + _CHANNEL / 3, (belongs.T @ pull).toarray())
+    centres = _pack_discs(radii + _CHANNEL / 3, belongs.T @ pull)
     points = np.zeros((len(community), 2))
     for number, nodes in enumerate(members):
         shape = _stress_layout(affinity[nodes][:, nodes])
@@ -82,18 +81,24 @@ def _islands(affinity: sparse.csr_array, community: np.ndarray) -> np.ndarray:
     return _relax(points, affinity, community, belongs)
 
 
-def _pack_discs(radii: np.ndarray, ties: np.ndarray) -> np.ndarray:
-    """Give each disc in turn the free spot nearest to the middle and to the discs it is tied to."""
-    axis = np.linspace(-1, 1, 2 * _GRID + 1) * (1.6 * np.sqrt((radii**2).sum()) + radii.max())
+def _pack_discs(radii: np.ndarray, ties: sparse.csr_array) -> np.ndarray:
+    """Lay out the discs by their ties, then give each in turn the nearest free spot."""
+    scale = sparse.diags_array(1 / radii)
+    between = sparse.csr_array(scale @ (sparse.triu(ties, 1) + sparse.tril(ties, -1)) @ scale)
+    wishes = _stress_layout(between.sqrt()) @ [1, 1j]
+    wishes -= np.average(wishes, weights=radii**2)
+    spread = np.average(np.abs(wishes) ** 2, weights=radii**2)
+    wishes /= np.sqrt(2 * spread + 1e-9)
+    # Loosely tied discs would otherwise drift far out, and shrink the rest of the picture.
+    reach = np.sqrt((radii**2).sum())
+    wishes *= reach / np.maximum(np.abs(wishes) / 0.8, 1)
+    axis = np.linspace(-1, 1, 2 * _GRID + 1) * (1.6 * reach + radii.max())
     spots = (axis[:, None] + 1j * axis).ravel()
     clearance = np.full(len(spots), np.inf)
     centres = np.zeros(len(radii), complex)
     for disc, radius in enumerate(radii):
         free = spots[clearance >= min(radius, clearance.max())]
-        tie = ties[disc, :disc]
-        wish = tie @ centres[:disc] / tie.sum() if tie.any() else 0
-        middle = np.average(centres[: disc + 1], weights=radii[: disc + 1] ** 2)
-        centres[disc] = free[np.argmin(np.abs(free - wish) + 1.5 * np.abs(free - middle))]
+        centres[disc] = free[np.argmin(np.abs(free - wishes[disc]) + 0.5 * np.abs(free))]
         clearance = np.minimum(clearance, np.abs(spots - centres[disc]) - radius)
     return np.column_stack([centres.real, centres.imag])
 
@@ -143,7 +148,7 @@ def _relax(
             + 0.15 * (centres - points) / np.sqrt(sizes[community])
             + 0.2 * toward_middle
         )
-        first, second = KDTree(points).query_pairs(_CHANNEL, output_type="ndarray").T
+        first, second = _close_pairs(points)
         apart = points[first] - points[second]
         distance = np.hypot(*apart.T) + 1e-9
         least = np.where(
@@ -157,6 +162,16 @@ def _relax(
     # Lay the long axis across the page.
     points -= points.mean(axis=0)
     return points @ np.linalg.eigh(points.T @ points)[1][:, ::-1]
+
+
+def _close_pairs(points: np.ndarray) -> np.ndarray:
+    # For a small graph, importing the tree would take longer than the whole layout.
+    if len(points) <= 150:
+        plane = points @ [1, 1j]
+        return np.argwhere(np.triu(np.abs(plane[:, None] - plane) < _CHANNEL, 1)).T
+    from scipy.spatial import KDTree
+
+    return KDTree(points).query_pairs(_CHANNEL, output_type="ndarray").T
 
 
 def _shelve(points: np.ndarray, groups: list[np.ndarray], placed: np.ndarray) -> None:
@@ -175,7 +190,9 @@ def _shelve(points: np.ndarray, groups: list[np.ndarray], placed: np.ndarray) ->
     width = max(high[0] - low[0], np.sqrt(area * _ASPECT / _STRETCH[1]))
     top = high[1] + 1.2
     for row in _rows(boxes, width):
-        left = (low[0] + high[0] - boxes[row, 0].sum()) / 2
+        if lone or len(groups[row[0]]) > 1:
+            start = (low[0] + high[0] - boxes[row, 0].sum()) / 2
+        left = start
         height = boxes[row, 1].max()
         if lone and len(groups[row[0]]) == 1:
             top, lone = top + 1.1, 0

@@ -85,7 +85,7 @@ def _legend(ax: "Axes", colouring: Colouring, columns: int) -> None:
     legend = ax.legend(
         [Line2D([], [], marker="o", linestyle="", color=colouring.colours[k]) for k in groups],
         # Older versions of matplotlib skip a label that starts with an underscore.
-        [f" {charts.shortened(colouring.titles[k])}" for k in groups],
+        [f" {charts.shortened(colouring.titles[k], 30)}" for k in groups],
         loc="upper center",
         bbox_to_anchor=(0.5, 0.01),
         ncols=columns,

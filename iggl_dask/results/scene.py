@@ -16,7 +16,7 @@ MOST_EDGES = 20_000
 POSITIVE, NEGATIVE, INK, GREY = "#56657a", "#d6332f", "#1c2430", "#aab2bd"
 PALETTE = (
     *("#2f74c0", "#ee8420", "#2d9d57", "#cf3f7c", "#8460c9", "#14a5b3", "#c7a500", "#96603c"),
-    *("#233f8f", "#7fae26", "#e6634f", "#e48fc6", "#0b6b5f", "#6db4ee", "#8e1f4f", "#6b6b1e"),
+    *("#7fae26", "#233f8f", "#e6634f", "#e48fc6", "#0b6b5f", "#6db4ee", "#8e1f4f", "#6b6b1e"),
 )
 
 
@@ -59,6 +59,9 @@ def make_scene(result: Result, labels: Labels = None) -> Scene:
     ends, weight = edge_ends(names, drawn), drawn["weight"].to_numpy(float)
     upper = sparse.csr_array((np.abs(weight) + 1e-12, tuple(ends.T)), shape=(len(names),) * 2)
     affinity = upper + upper.T
+    # In a sparse graph a few very strong pairs, like "los angeles", would outweigh whole topics.
+    if affinity.nnz < 0.1 * len(names) ** 2:
+        affinity = affinity.sqrt()
     points, community = arrange(affinity)
     strength = affinity.sum(axis=1)
     colourings = [_by_community(names, community, strength)]
@@ -80,7 +83,7 @@ def make_scene(result: Result, labels: Labels = None) -> Scene:
         ends=ends,
         weight=weight,
         emphasis=emphasis,
-        opacity=(0.2 + 0.5 * emphasis) * fade,
+        opacity=(0.14 + 0.6 * emphasis) * fade,
         colourings=colourings,
         lone_spacing=float(np.hypot(*(points[lone] - points[lone[:1]]).T)[1:].min(initial=9)),
         hidden_edges=len(edges) - len(drawn),
@@ -139,10 +142,10 @@ def _by_label(labels: list[str | None], points: np.ndarray, community: np.ndarra
     group = np.array([len(titles) if label is None else position[label] for label in labels])
     captions = []
     for number in range(min(len(titles), len(PALETTE))):
-        # Caption the label's largest island, if the label is in the majority there.
+        # Caption the label's largest island, if the label covers much of it.
         own = (group == number) & (community >= 0)
         island = community == np.bincount(community[own], minlength=1).argmax()
-        if (own & island).sum() >= max(4, island.sum() / 2):
+        if (own & island).sum() >= max(4, island.sum() / 3):
             x, y = np.median(points[own & island], axis=0).tolist()
             captions.append((number, x, y))
     colours = [*_colours(len(titles)), GREY]

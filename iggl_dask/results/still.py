@@ -41,7 +41,7 @@ def make_still(
     """`measure` gives the width of a text in a font of size 1."""
     page = np.array([width, height])
     low, high = scene.points.min(axis=0), scene.points.max(axis=0)
-    unit = min(((page - [7 * font, 4 * font]) / np.maximum(high - low, 1)).min(), 7 * font)
+    unit = min(((page - 7 * font) / np.maximum(high - low, 1)).min(), 7 * font)
     unit = max(unit, 1e-3)
 
     def on_page(points: np.ndarray) -> np.ndarray:
