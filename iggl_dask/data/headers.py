@@ -79,14 +79,15 @@ class _Evidence:
     def is_title(self, row: Row, below: Row) -> bool:
         """Whether `row` is a line of prose above the table."""
         if not any(map(self.is_word, row.cells[:_JUDGED_COLUMNS])):
-            return False
+            return row.n_filled == 1 and below.n_filled > 1 and self.is_wordy(below)
         if len(row.cells) < self.width - 1 or (row.n_filled == 1 and below.n_filled > 1):
             return True
         if row.cells[0].startswith("# ") and below.cells[0].startswith("#"):
             return True
         if self.is_wordy(below):
             is_odd = len(row.cells) != self.width or row.cells[0].startswith("#")
-            return is_odd or row.n_filled < below.n_filled - 1
+            # A header may lack one name, but that is its first and not its last.
+            return is_odd or row.n_filled < below.n_filled - bool(row.cells[-1])
         # A row with a label and a few numbers is data with missing cells.
         is_numbered = any(map(self.spelling.is_numeric, row.cells[2:_JUDGED_COLUMNS]))
         return (
@@ -97,11 +98,28 @@ class _Evidence:
         )
 
 
+def _n_odd_spellings(top: Row, body: Sequence[Row], evidence: _Evidence) -> int:
+    """How many cells, such as na or 007, could be data but are written as no data below are."""
+
+    def style(cell: str) -> str:
+        if cell.isalpha() and evidence.spelling.is_missing_number(cell):
+            return cell
+        return "padded" if re.fullmatch(r"0[0-9]+", cell) else ""
+
+    odd = [kind for j in evidence.numeric if (kind := style(top.cells[j]))]
+    if len(odd) < 2:
+        return 0
+    usual = {style(row.cells[j]) for row in body for j in evidence.numeric}
+    return sum(kind not in usual for kind in odd)
+
+
 def _numbers_are_header(top: Row, body: Sequence[Row], evidence: _Evidence) -> bool | None:
     """Judge a first row that has numbers wherever its columns do. None if it could be either."""
     number = evidence.spelling.number
     columns = [j for j in evidence.numeric if number(top.cells[j]) is not None]
     first = np.array([number(top.cells[j]) for j in columns], dtype=float)
+    if len(set(top.cells)) == len(top.cells) and _n_odd_spellings(top, body, evidence) >= 2:
+        return True
     if len(set(first.tolist())) < max(len(first), 2) or "" in top.cells[1:-1]:
         return False
     below = np.array([[number(row.cells[j]) for j in columns] for row in body], dtype=float)

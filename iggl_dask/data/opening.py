@@ -11,7 +11,7 @@ from iggl_dask.data.files import Place, failures_of_reading
 from iggl_dask.data.limits import MAX_COLUMNS, check_limit
 from iggl_dask.data.matrices import count_nonzero, matrices_of
 from iggl_dask.data.options import ReadOptions, read_options_from
-from iggl_dask.data.reading import Progress, Reading, Session, listed
+from iggl_dask.data.reading import Numbered, Progress, Reading, Session, listed
 from iggl_dask.data.source import Matrix, Source
 from iggl_dask.data.spill import flipped
 from iggl_dask.data.store import StoreSource, check_destination, open_store, write_store
@@ -85,7 +85,8 @@ def _read(data: Any, session: Session) -> Reading:
     check_limit(where, len(reading.source.names), MAX_COLUMNS, "columns")
     reading.source = source = copy.copy(reading.source)
     apply_vocabulary(source, session)
-    source.names = unique_names(source.names, session)
+    if not isinstance(source.names, Numbered):
+        source.names = unique_names(source.names, session)
     source.notes = [*source.notes, *session.notes]
     return reading
 
@@ -127,6 +128,7 @@ def open_source(
             if not reading.is_portable:
                 folder = Session(options, kept, scratch).temporary_folder()
                 source = _store(source, f"{folder}/data.zarr", session, overwrite=False)
+        source.names = list(source.names)
         yield source
 
 

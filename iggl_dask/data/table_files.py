@@ -34,7 +34,7 @@ def _parquet_table(file: IO[bytes], place: Place, session: Session) -> Table:
 
     reader = parquet.ParquetFile(
         file,
-        # With a buffer, a row group is read page by page; over a network that is slow.
+        # A buffer reads a row group page by page, which is slow over a network.
         buffer_size=2**14 if place.is_local else 0,
         pre_buffer=False,
         page_checksum_verification=True,
@@ -69,7 +69,8 @@ def _parquet_table(file: IO[bytes], place: Place, session: Session) -> Table:
         return whole
     if named_index:
         session.note(
-            f"The index {listed(named_index)} is not a variable; to keep it, pass --no-index-column."
+            f"The index {listed(named_index)} is not a variable; "
+            "to keep it, pass --no-index-column."
         )
     return table_without(index)
 

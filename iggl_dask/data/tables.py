@@ -19,9 +19,9 @@ _SAMPLE_CELLS = 2**22
 _UNNAMED = re.compile(r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1")
 _IDENTIFIER = re.compile(
     r"(?i:#|id|idx|index|level_0|no\.?|nr\.?|obs|row|rowid|row.?(names?|num|number)|sample|subject|"
-    r"participant|case|doc|document|.*[_ .]id)|.*[a-z]I[dD]"
+    r"participant|date|case|doc|document|.*[_ .]id)|.*[a-z]I[dD]"
 )
-_COUNTER = re.compile(r"X|(?i:year|date|day|time|timestamp)")
+_COUNTER = re.compile(r"X|(?i:year|day|time|timestamp)")
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 

@@ -146,7 +146,6 @@ def apply_vocabulary(source: Source, session: Session) -> None:
 
 def unique_names(names: Sequence[str], session: Session) -> list[str]:
     """`names` with a number for each blank one, and a suffix on each repeat."""
-    names = names[:] if isinstance(names, Numbered) else list(names)
     taken = set(names)
     if len(taken) == len(names) and "" not in taken:
         return list(names)

@@ -2,6 +2,7 @@ import gzip
 import io
 import json
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import scipy.io
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from iggl_dask.data import read_word_list
+from iggl_dask.data import describe, read_word_list
 from iggl_dask.errors import IgglError, InputError, StorageError
 from tests.data import forms, fuzz
 from tests.data.reading import read
@@ -124,6 +125,18 @@ def test_bad_files(save, content, message):
 @pytest.mark.parametrize("parser", fuzz.SAMPLES)
 def test_mutated_files_are_read_or_refused(tmp_path, parser):
     assert [fuzz.finding(parser, seed, tmp_path) for seed in range(60)] == [None] * 60
+
+
+def test_one_huge_index_costs_little_memory(save):
+    # Found by fuzzing: describing this file made ten million names.
+    path = save("2 9999999:1 3:2\n1 2:2\n")
+    describe(path)
+    tracemalloc.start()
+    try:
+        assert describe(path).n_columns == 10**7
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
 
 
 def test_an_endless_line(save, monkeypatch):
