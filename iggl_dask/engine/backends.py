@@ -12,6 +12,8 @@ import dask
 import psutil
 from dask.system import CPU_COUNT
 
+from iggl_dask.engine import preflight
+from iggl_dask.engine.progress import Progress
 from iggl_dask.engine.tasks import Lazy, task
 from iggl_dask.errors import IgglError, InputError
 
@@ -29,6 +31,9 @@ class Threads:
 
     def memory_per_slot(self) -> float:
         return float(psutil.virtual_memory().total / self.slots())
+
+    def greet(self, progress: Progress) -> None:
+        """Say where the work will run, and refuse a faulty cluster before any input is read."""
 
     def check_workers(self, location: str | None) -> None:
         """Refuse workers that could not do the work."""
@@ -74,24 +79,33 @@ class Cluster(Threads):
         self.dashboard = client.dashboard_link
 
     def slots(self) -> int:
-        with _explained():
+        with _explained(self._client):
             return max(1, sum(self._client.nthreads().values()))
 
     def memory_per_slot(self) -> float:
-        with _explained():
+        with _explained(self._client):
             workers = self._client.scheduler_info()["workers"].values()
         limits = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
         return float(min(limits, default=super().memory_per_slot()))
 
-    def check_workers(self, location: str | None) -> None:
-        from iggl_dask.engine.preflight import check_workers
+    def greet(self, progress: Progress) -> None:
+        if self.dashboard:
+            progress.say("Dask dashboard:", self.dashboard)
+        with _explained(self._client):
+            has_workers = bool(self._client.nthreads())
+        if has_workers:
+            self.check_workers(None)
+        else:
+            progress.say("The cluster has no workers yet; the work starts when one joins.")
 
-        with _explained():
-            check_workers(self._client, location)
+    def check_workers(self, location: str | None) -> None:
+        with _explained(self._client):
+            preflight.check_scheduler(self._client)
+            preflight.check_workers(self._client, location)
 
     def keep(self, name: str, value: Any) -> Lazy:
         # Scattered data dies with its worker; the scheduler can rerun a submitted task.
-        with _explained():
+        with _explained(self._client):
             future = self._client.compute(super().keep(name, value), optimize_graph=False)
         self._kept.append(future)
         return future
@@ -105,7 +119,7 @@ class Cluster(Threads):
         ticking = {each.key for each in (*watched, *signals)}
         futures = []
         try:
-            with _explained():
+            with _explained(self._client):
                 futures = self._client.compute([*outputs, *signals], optimize_graph=False)
                 for future in as_completed(futures, loop=self._client.loop):
                     if future.status != "finished":
@@ -118,10 +132,7 @@ class Cluster(Threads):
             raise
 
     def on_scheduler(self, function: Callable[[], Any]) -> Any:
-        from iggl_dask.engine.preflight import check_scheduler
-
-        with _explained():
-            check_scheduler(self._client)
+        with _explained(self._client):
             return self._client.run_on_scheduler(_in_a_thread, function)
 
     def close(self) -> None:
@@ -169,7 +180,7 @@ def _ignore(_value: Any) -> None:
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _explained(client: Any) -> Iterator[None]:
     from distributed import KilledWorker
     from distributed.client import ClosedClientError
     from distributed.comm import CommClosedError
@@ -182,7 +193,12 @@ def _explained() -> Iterator[None]:
     except KilledWorker as error:
         raise IgglError(
             f"Several workers died on the task {error.task}, most likely for lack of memory. "
-            f"Give them more, or lower block_bytes or the number of columns. {resume}"
+            "Give them more, or lower block_bytes or the number of columns. A worker that joins "
+            f"late with another iggl-dask, or none, dies too; its log tells. {resume}"
         ) from error
-    except (CancelledError, CommClosedError, ClosedClientError, ConnectionError) as error:
+    except (CancelledError, ClosedClientError, OSError) as error:
+        # A task may raise an OSError of its own, which is no news of the scheduler.
+        is_comm = isinstance(error, CancelledError | ClosedClientError | CommClosedError)
+        if not is_comm and client.status == "running":
+            raise
         raise IgglError(f"The scheduler was lost, or cancelled the work. {resume}") from error

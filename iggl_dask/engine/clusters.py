@@ -1,10 +1,12 @@
 """Starting a local cluster, or joining one."""
 
+import json
 import logging
+import signal
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -31,10 +33,16 @@ def local_cluster(n_workers: int, memory_limit: str | None = None) -> Iterator[A
                 dashboard_address=f"{_LOOPBACK}:{_dashboard_port()}",
                 worker_dashboard_address=f"{_LOOPBACK}:0",
                 silence_logs=logging.ERROR,
+                preload=[__name__],
             )
         except ValueError as error:
             raise InputError(f"Cannot start the workers: {error}. Check --memory-limit.") from error
         yield stack.enter_context(Client(stack.enter_context(cluster)))
+
+
+def dask_setup(_worker: Any) -> None:
+    """Dask's hook in each local worker. Ctrl-C reaches them too, but the client must stop them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextmanager
@@ -59,25 +67,28 @@ def joined_cluster(
         )
     timeout = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
     if scheduler_file is not None:
-        _wait_for(Path(scheduler_file), timeout)
+        address = _address_in(Path(scheduler_file), timeout)
     try:
-        client = Client(address, scheduler_file=scheduler_file, security=security, timeout=timeout)
-    except (OSError, ValueError, TypeError, RuntimeError, KeyError) as error:
+        client = Client(address, security=security, timeout=timeout)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise IgglError(
-            f"Cannot join the scheduler at {address or scheduler_file}: {error}. Check that it "
+            f"Cannot join the scheduler at {address}: {error}. Check that it "
             "runs, and that a tls:// scheduler is given --tls-ca-file, --tls-cert and --tls-key."
         ) from error
     with client:
         yield client
 
 
-def _wait_for(scheduler_file: Path, seconds: float) -> None:
+def _address_in(scheduler_file: Path, seconds: float) -> str:
     """A batch script may start us just before the scheduler; Dask itself would wait for ever."""
     deadline = time.monotonic() + seconds
-    while not scheduler_file.exists():
+    while True:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return str(json.loads(scheduler_file.read_bytes())["address"])
         if time.monotonic() > deadline:
+            fault = "names no scheduler" if scheduler_file.exists() else "has not appeared"
             raise InputError(
-                f"The scheduler file {scheduler_file} did not appear within {seconds:g} s. "
+                f"After {seconds:g} s, the scheduler file {scheduler_file} {fault}. "
                 "Check the path, and start `dask scheduler --scheduler-file` with it."
             )
         time.sleep(0.2)

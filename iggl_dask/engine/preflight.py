@@ -1,10 +1,13 @@
 """Checks that a cluster can do the work, before it starts."""
 
+import uuid
 from collections.abc import Callable
 from typing import Any
 
 from iggl_dask._version import __version__
 from iggl_dask.errors import IgglError
+
+_SAME_VERSION = "Install the same version of iggl-dask on the scheduler and on every worker."
 
 
 def _probe() -> Callable[[str | None], tuple[str | None, bool]]:
@@ -40,10 +43,11 @@ def check_workers(client: Any, location: str | None) -> None:
     reports = client.run(_probe(), location, on_error="ignore")
     if not reports:
         # An adaptive cluster starts workers only when it has a task.
-        reports = {"that came first": client.submit(_probe(), location, pure=False).result()}
+        first = client.submit(_probe(), location, key=f"wait_for_worker-{uuid.uuid4().hex}")
+        reports = {"that came first": first.result()}
     for worker, (version, sees_data) in reports.items():
         if fault := _fault(version):
-            raise IgglError(f"The worker {worker} {fault}. Install the same version everywhere.")
+            raise IgglError(f"The worker {worker} {fault}. {_SAME_VERSION}")
         if not sees_data:
             raise IgglError(
                 f"The worker {worker} cannot see {location}. Put the data where all workers can "
@@ -53,9 +57,7 @@ def check_workers(client: Any, location: str | None) -> None:
 
 
 def check_scheduler(client: Any) -> None:
+    """The scheduler unpickles every task, so it needs the package wherever the solves run."""
     version, _ = client.run_on_scheduler(_probe(), None)
     if fault := _fault(version):
-        raise IgglError(
-            f"The scheduler {fault}. Install the same version there, or solve elsewhere with "
-            'solve_on="worker" or "client" (--solve-on).'
-        )
+        raise IgglError(f"The scheduler {fault}. {_SAME_VERSION}")

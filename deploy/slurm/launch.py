@@ -1,0 +1,99 @@
+"""Run an iggl command on SLURM workers, with TLS between all processes.
+
+    python launch.py --jobs 4 --cores 8 --memory 32GB bootstrap counts.zarr --edges 2000 -o out
+
+Run it from a folder that all nodes share. The scheduler lives in this process.
+"""
+
+import argparse
+import logging
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from dask_jobqueue import SLURMCluster
+from distributed import Security
+
+
+def parser() -> argparse.ArgumentParser:
+    flags = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    flags.add_argument("--jobs", type=int, default=4, help="worker jobs to keep running")
+    flags.add_argument("--cores", type=int, default=8, help="cores of each job")
+    flags.add_argument("--memory", default="32GB", help="memory of each job")
+    flags.add_argument("--walltime", default="01:00:00", help="a job that ends is replaced")
+    flags.add_argument("--queue", help="the workers' partition")
+    flags.add_argument("--account")
+    flags.add_argument("--interface", help="listen on this network only, such as ib0")
+    flags.add_argument("command", choices=["fit", "path", "bootstrap"])
+    flags.add_argument("arguments", nargs=argparse.REMAINDER, help="as for iggl")
+    return flags
+
+
+def write_credentials(folder: Path) -> tuple[str, str]:
+    """A certificate and key for this run alone. The certificate is its own authority."""
+    made = Security.temporary()
+    certificate, key = folder / "certificate.pem", folder / "key.pem"
+    certificate.write_text(made.tls_client_cert)
+    key.write_text(made.tls_client_key)
+    return str(certificate), str(key)
+
+
+def cluster_settings(flags: argparse.Namespace, certificate: str, key: str) -> dict[str, Any]:
+    roles = ("scheduler", "worker", "client")
+    return {
+        "cores": flags.cores,
+        "processes": 1,  # the kernels release the GIL, so threads can share a job's memory
+        "memory": flags.memory,
+        "walltime": flags.walltime,
+        "queue": flags.queue,
+        "account": flags.account,
+        "interface": flags.interface,
+        "job_name": "iggl-worker",
+        "log_directory": "iggl-logs",
+        "python": shlex.quote(sys.executable),
+        "job_extra_directives": ["--no-requeue"],  # the scheduler asks for a new job instead
+        "security": Security(
+            require_encryption=True,
+            tls_ca_file=certificate,
+            **{f"tls_{role}_cert": certificate for role in roles},
+            **{f"tls_{role}_key": key for role in roles},
+        ),
+        # Dashboards have no login, and by default listen on every interface.
+        "scheduler_options": {"dashboard_address": "127.0.0.1:0"},
+        "worker_extra_args": ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+        "silence_logs": logging.ERROR,
+    }
+
+
+def requeue(*_: Any) -> None:
+    subprocess.run(["scontrol", "requeue", os.environ["SLURM_JOB_ID"]], check=False)
+
+
+def main() -> int:
+    flags = parser().parse_args()
+    signal.signal(signal.SIGUSR1, requeue)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    # Only its owner can open a temporary folder.
+    with tempfile.TemporaryDirectory(prefix=".iggl-tls-", dir=".") as folder:
+        # A relative path, because dask-jobqueue does not quote it in the job script.
+        certificate, key = write_credentials(Path(Path(folder).name))
+        with SLURMCluster(**cluster_settings(flags, certificate, key)) as cluster:
+            # Unlike `scale`, `adapt` replaces jobs that are pre-empted or run out of time.
+            cluster.adapt(minimum_jobs=flags.jobs, maximum_jobs=flags.jobs)
+            iggl = [sys.executable, "-m", "iggl_dask", flags.command, *flags.arguments]
+            tls = ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
+            with subprocess.Popen([*iggl, "--scheduler", cluster.scheduler_address, *tls]) as run:
+                # Let the command stop first; leaving these blocks then cancels the worker jobs.
+                signal.signal(signal.SIGTERM, lambda *_: run.terminate())
+                return run.wait()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,142 @@
+"""The scikit-learn estimator."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from iggl_dask.errors import InputError, import_extra
+from iggl_dask.model.latent import fit_with_encoder
+
+import_extra("sklearn", "sklearn", "IGGL")
+
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
+from sklearn.covariance import log_likelihood  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
+
+_ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
+# Scikit-learn's columns are all features, so the reader must not take any for row labels.
+_EVERY_COLUMN = {"index_column": False, "wide": True}
+
+
+class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """A sparse dependency graph, as a scikit-learn transformer.
+
+    X is an array, a sparse matrix or a DataFrame, which may have text columns. NaN is a missing
+    cell. Fits run on the current `dask.distributed.Client`, or on threads if there is none.
+
+    Args:
+        loss, lam, n_edges, select: As in `iggl_dask.fit`.
+        options: Any other keywords of `iggl_dask.fit`, such as `{"top": 1000}`.
+
+    Attributes:
+        graph_: The fitted `Graph`.
+        precision_: W as a dense array. `get_feature_names_out` labels its rows.
+        covariance_: Its inverse.
+        lam_: The λ that was given or chosen.
+    """
+
+    def __init__(
+        self,
+        loss: Any = "auto",
+        *,
+        lam: float | None = None,
+        n_edges: int | None = None,
+        select: str = "pic",
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.loss = loss
+        self.lam = lam
+        self.n_edges = n_edges
+        self.select = select
+        self.options = options
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the graph of X's columns. `y` is ignored."""
+        options = dict(self.options or {})
+        if options.get("transpose"):
+            raise InputError("IGGL takes variables in columns; transpose X before fitting.")
+        if isinstance(X, pd.DataFrame):
+            validate_data(self, X, skip_check_array=True)
+            options |= _EVERY_COLUMN
+        else:
+            X = validate_data(self, X, ensure_min_samples=2, ensure_min_features=2, **_ACCEPTED)
+        self.graph_, self._encoder = fit_with_encoder(
+            X, self.loss, self.lam, self.n_edges, self.select, None, **options
+        )
+        self.lam_ = self.graph_.lam
+        self.precision_ = self.graph_.precision.toarray()
+        self.covariance_ = np.linalg.inv(self.precision_)
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The latent residuals R, which the model takes as Gaussian with precision W.
+
+        Missing cells, and those that a robust loss rejects, are filled from their neighbours.
+        A row that a fit would leave out, such as an empty document, becomes zeros.
+        """
+        matrix = self._matrix(X)
+        return self._encoder.residuals(matrix, solved=True)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean Gaussian log-likelihood of X's latent residuals under W. Higher is better.
+
+        Missing and rejected cells stay at their mean here, so that the residuals do not depend
+        on W and scores compare across λ. They do not compare across losses.
+        """
+        matrix = self._matrix(X)
+        residuals = self._encoder.residuals(matrix, solved=False)
+        # Rows that were left out would otherwise count as perfect fits.
+        n_rows = max(1, np.count_nonzero(residuals.any(axis=1)))
+        return float(log_likelihood(residuals.T @ residuals / n_rows, self.precision_))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """A name for each column of `transform`: the feature, or `feature=level`."""
+        features, graph = super().get_feature_names_out(input_features), self.graph_
+        kept = features[self._encoder.plan.layout.variables]
+        return np.array(
+            [
+                f"{kept[owner]}{coordinate.removeprefix(graph.names[owner])}"
+                for owner, coordinate in zip(graph.owners, graph.coordinates, strict=True)
+            ],
+            dtype=object,
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        return tags
+
+    def _matrix(self, X: Any) -> Any:
+        """New rows, coded as the training data was."""
+        check_is_fitted(self, "graph_")
+        if levels := self._encoder.levels:
+            validate_data(self, X, reset=False, skip_check_array=True)
+            X = check_array(_coded(pd.DataFrame(X), levels), **_ACCEPTED)
+        else:
+            X = validate_data(self, X, reset=False, **_ACCEPTED)
+        if sparse.issparse(X):
+            X = sparse.csr_array(X, copy=True)
+            X.sum_duplicates()
+        return X
+
+
+def _coded(frame: pd.DataFrame, levels: Mapping[int, Sequence[str]]) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for position, known in levels.items():
+        column = frame.iloc[:, position]
+        codes = pd.Index(known).get_indexer(column.astype(object).map(_as_text))
+        unknown = column[(codes < 0) & column.notna()]
+        if len(unknown):
+            raise InputError(
+                f"Column {column.name!r} has the level {unknown.iloc[0]!r}, which the training "
+                "data did not. Replace it with NaN, or fit on rows that have every level."
+            )
+        frame.isetitem(position, np.where(codes < 0, np.nan, codes))
+    return frame
+
+
+def _as_text(value: Any) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()

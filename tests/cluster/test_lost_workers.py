@@ -1,0 +1,52 @@
+"""Workers come and go, and the result is the undisturbed one."""
+
+import pytest
+
+import iggl_dask as ig
+from tests.cluster.harness import PATIENCE, after, replicates_in
+from tests.cluster.samples import ROBUST, assert_same_graph, assert_same_study
+
+
+@pytest.mark.parametrize(("algorithm", "task"), [("newton", "gram"), ("mm", "step")])
+def test_a_worker_is_killed_during_a_pass(cluster, hold, in_background, data, algorithm, task):
+    options = {**ROBUST, "algorithm": algorithm}
+    if algorithm == "mm":  # with the default, negligible φ its steps are tiny
+        options |= {"phi": 0.2, "tol": 1e-2}
+    expected = ig.fit(data, **options)
+    gate = hold(task, after(5))
+    run = in_background(ig.fit, data, client=cluster.client, **options)
+    cluster.kill(gate.holder(lambda: not run.done()))
+    found = run.result(PATIENCE)
+    assert_same_graph(found, expected)
+    assert found.n_passes == expected.n_passes
+
+
+def test_a_late_worker_gets_work(cluster, hold, in_background, data, study):
+    cluster.resize(1)
+    (first,) = cluster.client.nthreads()
+    gate = hold("solve", after(0))
+    run = in_background(ig.bootstrap, data, n_replicates=30, client=cluster.client, **ROBUST)
+    gate.holder(lambda: not run.done())
+    cluster.resize(2)
+    gate.open()
+    assert_same_study(run.result(PATIENCE), study)
+    keys = cluster.client.run(lambda dask_worker: [str(e[0]) for e in dask_worker.state.log])
+    (late,) = set(keys) - {first}
+    assert {"gram", "solve"} <= {key.partition("-")[0] for key in keys[late]}
+
+
+@pytest.mark.parametrize("all_replaced", [True, False])
+def test_workers_are_killed_during_a_study(
+    cluster, hold, in_background, data, study, tmp_path, all_replaced
+):
+    checkpoint = tmp_path / "checkpoint"
+    gate = hold("solve", lambda: replicates_in(checkpoint))
+    run = in_background(
+        ig.bootstrap, data, n_replicates=30, client=cluster.client, checkpoint=checkpoint, **ROBUST
+    )
+    holder = gate.holder(lambda: not run.done())
+    if all_replaced:
+        cluster.resize(0).resize(2)
+    else:
+        cluster.kill(holder)
+    assert_same_study(run.result(PATIENCE), study)
