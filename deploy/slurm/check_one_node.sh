@@ -77,7 +77,7 @@ random = np.random.default_rng(0)
 data = random.standard_t(3, (3000, 30))
 np.savetxt("data.csv", data + 0.6 * np.roll(data, 1, axis=1), delimiter=",")
 EOF
-study=(bootstrap data.csv --loss tukey --lam 0.05 --replicates 1000)
+study=(bootstrap data.csv --loss tukey --lam 0.05 --replicates 600)
 job=$(sbatch --parsable job.sbatch --jobs 2 --cores 1 --memory 2GB --interface lo "${study[@]}" -o out)
 
 n_saved() { find . -path "./out.checkpoint/replicate-*" | wc -l; }
@@ -104,8 +104,8 @@ scancel --batch --signal USR1 "$job"
 wait_for "a resume after the time-limit warning" has_resumed 2
 wait_for "all jobs to end" queue_is_empty
 cat "iggl-$job.log"
-if compgen -G ".iggl-tls-*"; then exit 1; fi
-echo "ok: no key is left behind"
+if compgen -G ".iggl-tls-*" || compgen -G "iggl-*/data.zarr"; then exit 1; fi
+echo "ok: no key or temporary store is left behind"
 
 python -m iggl_dask "${study[@]}" -o threads --no-progress >/dev/null
 python - <<EOF

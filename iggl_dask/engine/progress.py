@@ -28,26 +28,31 @@ class Progress:
 
 
 class _Lines(Progress):
+    """Names each step once, and then reports only on those that last."""
+
     def __init__(self) -> None:
-        self._shown: dict[str, float] = {}
-        self._started: dict[str, float] = {}
+        self._named: set[str] = set()
+        self._quiet_since: dict[str, float] = {}
+        self._first_report: dict[str, tuple[float, float]] = {}
 
     def update(self, step: str, done: float, total: float | None) -> None:
         now = time.monotonic()
-        started = self._started.setdefault(step, now)
-        if step not in self._shown:
+        if step not in self._named:
+            self._named.add(step)
             self.say(step)
-        elif now - self._shown[step] < _SECONDS_BETWEEN_LINES:
+        if now - self._quiet_since.setdefault(step, now) < _SECONDS_BETWEEN_LINES:
             return
-        elif total and done:
-            left = (now - started) * (total - done) / done
-            self.say(f"{step}: {done:,.0f} of {total:,.0f}, about {left:,.0f} s left")
-        else:
-            self.say(f"{step}: {done:,.0f} done")
-        self._shown[step] = now
+        self._quiet_since[step] = now
+        line = f"{step}: {done:,.0f} " + (f"of {total:,.0f}" if total else "done")
+        # The pace counts from the first report, because work that is resumed takes no time.
+        then, done_then = self._first_report.setdefault(step, (now, done))
+        if total and done_then < done < total:
+            line += f", about {(now - then) * (total - done) / (done - done_then):,.0f} s left"
+        self.say(line)
 
     def finish(self, step: str) -> None:
-        self._started.pop(step, None)
+        self._quiet_since.pop(step, None)
+        self._first_report.pop(step, None)
 
     def say(self, message: str, link: str = "") -> None:
         line = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {message} {link}"
@@ -66,6 +71,7 @@ class _Bars(Progress):
             progress.TimeElapsedColumn(),
             progress.TimeRemainingColumn(),
             console=Console(stderr=True),
+            speed_estimate_period=300,  # a round of replicates can outlast the default, 30 s
             transient=True,
             redirect_stdout=False,
         )

@@ -36,13 +36,15 @@ def test_a_tls_cluster_admits_only_its_own_clients(processes, csv, graph, tmp_pa
         assert "gram" in cluster.client.run_on_scheduler(
             lambda dask_scheduler: list(dask_scheduler.task_prefixes)
         )
-        for wrong in [(None, None, None), (cert, *write_credentials(tmp_path / "other"))]:
-            with (
-                dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
-                pytest.raises(ig.IgglError, match=r"Cannot join.*--tls-cert"),
-                joined_cluster(None, str(cluster.file), wrong),
-            ):
-                pass
+        other_cert, other_key = write_credentials(tmp_path / "other")
+        for wrong in ([], [*flags[:2], "--tls-cert", other_cert, "--tls-key", other_key]):
+            refused = processes.iggl(
+                *fit, "--overwrite", "--scheduler-file", cluster.file, *wrong,
+                DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT="1s",
+            )  # fmt: skip
+            assert refused.wait(PATIENCE) == 1
+            assert "Cannot join the scheduler" in refused.output()
+            assert "Traceback" not in refused.output()
 
 
 @pytest.mark.parametrize("content", [None, "", '{"id": 1}'])
