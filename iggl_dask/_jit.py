@@ -1,6 +1,9 @@
 """The one way this package compiles a kernel."""
 
+import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,8 +16,18 @@ OPTIONS: dict[str, Any] = {
 }
 
 
+@functools.cache
+def _edition(folder: Path) -> str:
+    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+    compiled = (text for text in sources if b"_jit import" in text or b"@formula" in text)
+    return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]
+
+
 def cached_if_possible(compile_with: Callable[..., Any], function: Callable[..., Any]) -> Any:
     """Apply a Numba decorator with its disk cache, or without where no folder is writable."""
+    # Numba names its cache after the function and watches only that function's file, so after an
+    # update it would keep stale copies of the kernels that were inlined from other files.
+    function.__qualname__ += "_" + _edition(Path(function.__code__.co_filename).parent)
     try:
         return compile_with(cache=True, **OPTIONS)(function)
     except RuntimeError:
@@ -24,3 +37,10 @@ def cached_if_possible(compile_with: Callable[..., Any], function: Callable[...,
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` at its first call, to run without the GIL."""
     return cached_if_possible(lambda **options: numba.njit(nogil=True, **options), function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that allocates nothing, and so need not count references to each array it takes."""
+    return cached_if_possible(
+        lambda **options: numba.njit(nogil=True, _nrt=False, **options), function
+    )

@@ -1,5 +1,6 @@
 """The commands and their flags. Nothing heavy is imported until one runs."""
 
+import gc
 import os
 import signal
 import sys
@@ -51,11 +52,15 @@ def iggl() -> None:
 
 def main() -> None:
     def terminate(*_: Any) -> None:
+        # A batch system may signal us twice, and the second must not cut the clean-up short.
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
         raise _Terminated
 
     signal.signal(signal.SIGTERM, terminate)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # Importing NumPy, pandas, Dask and Numba makes a million objects, none of them garbage.
+    gc.set_threshold(100_000)
     iggl(prog_name="iggl")
 
 
@@ -162,7 +167,7 @@ def ingest(data: str, store: str | None, out: str | None, overwrite: bool, **rea
     with open_progress(True) as progress:
         written = stream(
             data,
-            store or out,
+            str(store or out),
             overwrite=overwrite,
             progress=lambda done, total: progress.update("Reading the input", done, total),
             **given(reading),

@@ -37,7 +37,7 @@ def run(
     is_remote = flags["scheduler"] or flags["scheduler_file"]
     cluster = _cluster(**{name: flags.pop(name) for name in _CLUSTER_FLAGS})
     own_checkpoint = f"{out.rstrip('/') if '://' in out else Path(out).absolute()}.checkpoint"
-    keywords = {"progress": True, "checkpoint": own_checkpoint} | given(flags)
+    keywords: dict[str, Any] = {"progress": True, "checkpoint": own_checkpoint} | given(flags)
     if keywords["checkpoint"] == "none":
         keywords["checkpoint"] = None
     if is_remote and "://" not in out:

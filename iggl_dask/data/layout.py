@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     weights: np.ndarray
     units: np.ndarray  # what resampling draws: the row's position, or its group's value
     known: np.ndarray  # the known mean; it has no rows if there is none
-    index: np.ndarray
+    positions: np.ndarray
     left_out: np.ndarray  # counts, by `REASONS`
 
 
@@ -131,7 +131,8 @@ class Layout:
         _refuse(~(weights >= 0) | np.isinf(weights), index, weights, "weight", "0 or more")
         _refuse(np.isnan(units), index, units, "group", "present")
         _refuse(np.isinf(offset), index, offset, "offset", "finite: it is a log exposure")
-        _refuse(np.isinf(design).any(axis=0), index, design.sum(axis=0), "covariate", "finite")
+        for term in design:
+            _refuse(np.isinf(term), index, term, "covariate", "finite")
         known = self._known(piece, values, index)
         reason = np.select([empty, np.isnan(design).any(axis=0), weights == 0], [1, 2, 3])
         design = self.standardised(design if self.has_design else design[:0])
@@ -191,7 +192,7 @@ class Layout:
             return np.empty((0, values.shape[1]))
         known = np.asarray(piece.beside["mean"], float)
         known = known if known.shape == values.shape else known[:, self.variables]
-        _refuse(~np.isfinite(known).all(axis=1), index, known.sum(axis=1), "known mean", "finite")
+        _refuse(~np.isfinite(known).all(axis=1), index, known.max(axis=1), "known mean", "finite")
         return known
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -113,16 +113,18 @@ def open_source(
     *,
     scratch: str | None = None,
     progress: Progress | None = None,
+    wanted: Collection[str] = (),
 ) -> Iterator[Source]:
     """Open a path, URL, pattern, folder, array or table as a source of row blocks.
 
     Zarr and objects in memory are read in place. Anything else is streamed into a temporary
     store under `scratch`, which is removed on exit. Meanwhile `progress(done, total)` is called,
-    in bytes of the input where it has a size and in rows otherwise.
+    in bytes of the input where it has a size and in rows otherwise. A column named in `wanted`
+    is never dropped as a row label.
     """
     with ExitStack() as kept:
         with ExitStack() as working:
-            session = Session(options, working, scratch, progress)
+            session = Session(options, working, scratch, progress, wanted)
             reading = _read(data, session)
             source = reading.source
             if not reading.is_portable:

@@ -1,7 +1,7 @@
 """What a reader is given, and what it hands back."""
 
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import IO, Any, overload
@@ -61,6 +61,7 @@ class Session:
     resources: ExitStack
     scratch: str | None = None
     progress: Progress | None = None
+    wanted: Collection[str] = ()  # columns to keep even if they look like row labels
     notes: list[str] = field(default_factory=list)
     files: list[Place] = field(default_factory=list)
     stored_bytes: int | None = None

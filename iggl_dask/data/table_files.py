@@ -65,7 +65,8 @@ def _parquet_table(file: IO[bytes], place: Place, session: Session) -> Table:
     # A grouped frame keeps its documents and terms in its index.
     named_index = [name for name in index if not name.startswith("__")]
     whole = table_without([name for name in index if name not in named_index])
-    if session.options.index_column is False or find_triplets(whole, session):
+    is_wanted = any(name in session.wanted for name in named_index)
+    if session.options.index_column is False or is_wanted or find_triplets(whole, session):
         return whole
     if named_index:
         session.note(

@@ -93,7 +93,8 @@ def count_label_columns(table: Table, sample: Sequence[Batch], session: Session)
         parts = [batch.columns[position][:SAMPLE_ROWS] for batch in sample]
         cells = list(chain.from_iterable(map(_texts, parts)))[:SAMPLE_ROWS]
         kind = _label_kind(name if table.has_header else None, cells, sample[0].spelling)
-        if name in session.options.categorical or (position and not name and kind == "labels"):
+        is_wanted = name in session.options.categorical or name in session.wanted
+        if is_wanted or (position and not name and kind == "labels"):
             kind = None
         if kind is None:
             return position

@@ -1,5 +1,6 @@
 """Building task graphs, with names that read well on the dashboard."""
 
+import math
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -11,6 +12,8 @@ from iggl_dask.engine.blas import single_threaded_blas
 
 Lazy = Any  # a Delayed, or a Future from `keep`
 _FAN_IN = 4
+# Stored cells in a piece, unless that leaves too few rows for an efficient product.
+_PIECE_CELLS, _PIECE_ROWS, _MOST_PIECE_CELLS = 2**22, 1024, 2**24
 
 
 class _Call:
@@ -49,9 +52,16 @@ class Unread:
     def __init__(self, start: int, matrix: Any, beside: Mapping[str, Any]) -> None:
         self._start, self._matrix, self._beside = start, matrix, beside
 
-    def read(self) -> Piece:
+    def read(self) -> Iterator[Piece]:
+        """The rows, in pieces that stay small when a narrow stored type is widened."""
         matrix = self._matrix() if callable(self._matrix) else self._matrix
-        return Piece(self._start, matrix, self._beside)
+        n_rows = matrix.shape[0]
+        wanted = min(math.ceil(matrix.size / _PIECE_CELLS), n_rows // _PIECE_ROWS)
+        n_pieces = min(n_rows, max(1, wanted, math.ceil(matrix.size / _MOST_PIECE_CELLS)))
+        for number in range(n_pieces):
+            rows = slice(number * n_rows // n_pieces, (number + 1) * n_rows // n_pieces)
+            beside = {name: array[rows] for name, array in self._beside.items()}
+            yield Piece(self._start + rows.start, matrix[rows] if n_pieces > 1 else matrix, beside)
 
 
 def gathered(start: int, names: Sequence[str], matrix: Any, *beside: Any) -> Unread:
@@ -69,6 +79,6 @@ def over_blocks(
 
     def pieces() -> Iterator[Piece]:
         for block in (*blocks, *lazy[n_lazy:]):
-            yield block.read()
+            yield from block.read()
 
     return function(pieces(), *fixed, *lazy[:n_lazy])

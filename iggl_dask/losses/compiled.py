@@ -6,7 +6,6 @@ gradient in a solver step: it is the curvature, or ψ(t)/t for a redescending lo
 
 import ctypes
 import functools
-import hashlib
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
-from iggl_dask._jit import OPTIONS, cached_if_possible, kernel
+from iggl_dask._jit import OPTIONS, cached_if_possible, lean_kernel
 
 Terms = tuple[float, float, float]
 Formula = Callable[[float, float, float, float, float], Terms]
@@ -45,10 +44,7 @@ def _compile(terms: Formula) -> Any:
         for i in range(n):
             value[i], gradient[i], weight[i] = terms(t[i], y[i], first, second, third)
 
-    # Numba names cache files and symbols after the function, and watches only this file.
-    code = terms.__code__
-    edition = hashlib.sha256(code.co_code + repr(code.co_consts).encode()).hexdigest()[:8]
-    loop.__qualname__ = f"loop{terms.__name__}_{edition}"
+    loop.__qualname__ = f"loop{terms.__name__}"  # its own cache file and symbols
     return cached_if_possible(functools.partial(numba.cfunc, _SIGNATURE), loop)
 
 
@@ -91,7 +87,7 @@ def _call(_context: Any, _address: Any, _arguments: Any) -> Any:
     return types.void(_address, _arguments), generate
 
 
-@kernel
+@lean_kernel
 def evaluate(
     address: int, parameters: np.ndarray, n: int, t: np.ndarray, y: np.ndarray, terms: np.ndarray
 ) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from iggl_dask._jit import kernel
 from iggl_dask.losses.rows import TILE, Coupling, Noted, RowSolver
@@ -44,10 +43,10 @@ class DensePass:
         With `changes_only`, `half` gains only what the sweeps changed since the first pass.
         """
         drawn = np.flatnonzero(np.any(weights, axis=0))
-        if len(drawn) < len(cells.index):
+        if len(drawn) < len(cells.positions):
             cells, weights = cells.take(drawn), [each[drawn] for each in weights]
         for rows, some in cells.panels(self._max_rows):
-            panel = self._memory[0, : self._size * len(some.index)].reshape(self._size, -1)
+            panel = self._memory[0, : self._size * len(some.positions)].reshape(self._size, -1)
             loss, noted, unsettled = self._solver.solve(
                 link, some.values, some.terms, some.known, panel
             )
@@ -71,10 +70,8 @@ class DensePass:
         _transpose(panel, midway)
         midway[noted.row, noted.coordinate] -= noted.moved / 2
         weighted = (noted.moved * weights[noted.row]).astype(panel.dtype)
-        changes = sparse.csr_array((weighted, (noted.coordinate, noted.row)), shape=panel.shape)
-        changes.eliminate_zeros()
-        indptr, rows = changes.indptr.astype(np.int64), changes.indices.astype(np.uint32)
-        _add_product(half, indptr, rows, changes.data, midway)
+        indptr = np.searchsorted(noted.coordinate, np.arange(self._size + 1, dtype=np.int32))
+        _add_product(half, indptr, noted.row.view(np.uint32), weighted, midway)
 
 
 @kernel

@@ -37,7 +37,7 @@ def point_at(
     """Θ = M + R(I − φW), from Ξ − M⁰ or from the start "mean" (Ξ = M) or "data" (Ξ = Y)."""
     dense = cells.values.toarray() if sparse.issparse(cells.values) else cells.values  # type: ignore[union-attr]
     cells = cells._replace(values=kernel_ready(dense), known=kernel_ready(cells.known))
-    y, base = np.empty((2, len(table.column), len(cells.index)))
+    y, base = np.empty((2, len(table.column), len(cells.positions)))
     _load(table, cells.values, cells.terms, cells.known, y, base)
     if isinstance(shifts, str):
         shifts = np.nan_to_num(y - base) if shifts == "data" else np.zeros_like(y)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iggl_dask._jit import kernel
+from iggl_dask._jit import lean_kernel
 from iggl_dask.losses.compiled import evaluate
 
 # Rows of the work array: what `evaluate` writes, then the bracket and the step limit.
@@ -13,7 +13,7 @@ _MAX_STEPS = 500
 _STEP_TOLERANCE = 1e-8
 
 
-@kernel
+@lean_kernel
 def prox(
     address: int,
     parameters: np.ndarray,
@@ -39,23 +39,19 @@ def prox(
         lows, highs, limits = work[_LOW], work[_HIGH], work[_LIMIT]
         unsettled = 0
         for i in range(n):
-            now, limit = t[i], limits[i]
-            slope = gradient[i] + pull * (now - centre[i])
-            slope = slope if y[i] == y[i] else 0.0
+            # Loads first and stores last, or LLVM's overlap checks reject the vector loop.
+            now, low, high, limit = t[i], lows[i], highs[i], limits[i]
+            slope, present = gradient[i] + pull * (now - centre[i]), y[i] == y[i]
             curvature, least = weight[i] + pull, 0.1 * pull + 1e-300
-            step = -slope / (curvature if curvature > least else least)
-            too_long = abs(step) > limit
-            step = np.copysign(limit, step) if too_long else step
-            limits[i] = 2.0 * limit if too_long else limit
-            low = now if slope < 0.0 else lows[i]
-            high = now if slope > 0.0 else highs[i]
-            lows[i], highs[i] = low, high
-            tolerance = _STEP_TOLERANCE * (1.0 + abs(now))
-            moved = now + step
+            slope = slope if present else 0.0
+            step = -slope / max(curvature, least)
+            too_long, step = abs(step) > limit, max(-limit, min(step, limit))
+            low, high = now if slope < 0.0 else low, now if slope > 0.0 else high
+            tolerance, moved = _STEP_TOLERANCE * (1.0 + abs(now)), now + step
             outside = (abs(step) > tolerance) & ((moved <= low) | (moved >= high))
             moved = 0.5 * (low + high) if outside else moved
             unsettled += abs(moved - now) > tolerance
-            t[i] = moved
+            t[i], lows[i], highs[i], limits[i] = moved, low, high, limit * (1.0 + too_long)
         if unsettled == 0:
             break
     return unsettled

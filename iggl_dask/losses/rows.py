@@ -1,22 +1,26 @@
 """The row solver: Ξ − M⁰ for a panel of rows, exactly, given W.
 
-Every cell is first solved on its own. Then the cells that W can still move (missing, rejected
-or categorical ones, or all when φ is large) are swept by coordinate descent until they settle.
-Loops run across the rows of a tile, so that they vectorise.
+Every cell is first solved on its own. Then the loose cells, which W can still move (missing,
+rejected or categorical ones, or all when φ is large), are swept by coordinate descent until they
+settle. Loops run across rows, so that they vectorise.
 """
 
+import math
+import mmap
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from iggl_dask._jit import kernel
+from iggl_dask._jit import lean_kernel
+from iggl_dask.losses.compiled import evaluate
 from iggl_dask.losses.prox import GRADIENT, VALUE, WEIGHT, WORK_ROWS, prox
 from iggl_dask.losses.table import Coordinates, add_anchor, cell_losses, load_cells, sibling_level
 
 TILE = 256
-_MAX_SWEEPS = 1000
 REJECTED_BELOW = 1e-9  # weight of a robust loss
+_MAX_SWEEPS = 2000
+_PADDING = 8  # rows a power of two apart would compete for the same cache sets
 
 
 class Coupling(NamedTuple):
@@ -32,7 +36,7 @@ class Coupling(NamedTuple):
 
 
 class Noted(NamedTuple):
-    """The cells that were swept or down-weighted."""
+    """The cells that were swept or down-weighted, in order of coordinate."""
 
     coordinate: np.ndarray
     row: np.ndarray
@@ -62,7 +66,7 @@ def coupling(
 
 
 class _Loose(NamedTuple):
-    """The cells of one tile that the sweeps may move, packed to the front of each row."""
+    """The loose cells of a panel, packed to the front of each coordinate's row."""
 
     size: np.ndarray
     row: np.ndarray
@@ -70,18 +74,34 @@ class _Loose(NamedTuple):
     base: np.ndarray
     theta: np.ndarray
     alone: np.ndarray  # Ξ − M⁰ before the sweeps
+    predicted: np.ndarray  # from the neighbours, when the cell was last solved
+
+
+class _Work(NamedTuple):
+    terms: np.ndarray  # for `prox`
+    spare: np.ndarray
+    chosen: np.ndarray
+    last_moved: np.ndarray  # for each row of the panel, the last sweep that moved it
 
 
 class RowSolver:
     """Solves panels of up to `max_rows` rows, reusing its memory."""
 
     def __init__(self, table: Coordinates, max_rows: int) -> None:
-        m = len(table.column)
+        m, width = len(table.column), max_rows + _PADDING
         self._table = table
         self._has_siblings = bool((table.stop - table.first > 1).any())
-        rows, cells = np.empty((m, TILE), np.int32), np.empty((4, m, TILE))
+        # Most of this is never touched, and then takes no memory.
+        rows, cells = _untouched((m, width), np.uint32), _untouched((5, m, width), np.float64)
         self._loose = _Loose(np.zeros(m, np.int64), rows, *cells)
-        self._noted = Noted(*(np.empty(m * max_rows, t) for t in (np.int32, np.int32, float, bool)))
+        kinds = np.int32, np.int32, np.float64, np.bool_
+        self._noted = Noted(*(_untouched((m * max_rows,), kind) for kind in kinds))
+        self._work = _Work(
+            np.empty((WORK_ROWS, width)),
+            np.empty((5, width)),
+            np.empty(width, np.uint32),
+            np.empty(m + table.mean.shape[1], np.int64),
+        )
 
     def solve(
         self,
@@ -94,147 +114,185 @@ class RowSolver:
         """Fill `panel` (coordinates, then design terms × rows) with [Ξ − M⁰; X].
 
         Returns each row's Σ(l − l'²/2), the noted cells (valid until the next call), and the
-        number of scalar problems and tiles that did not settle.
+        number of scalar problems and panels that did not settle.
         """
-        table, loose, n = self._table, self._loose, len(values)
+        table, loose, work, loss = self._table, self._loose, self._work, np.zeros(len(values))
         panel[len(table.column) :] = terms[:-1]
-        loss, work, spare = np.zeros(n), np.empty((WORK_ROWS, TILE)), np.empty((4, TILE))
-        tolerance = max(link.tolerance, 10 * float(np.finfo(panel.dtype).eps))
-        needs_sweeps = self._has_siblings or link.shrinkage.any()
-        n_noted = unsettled = 0
-        for start in range(0, n, TILE):
-            unsettled += _solve_alone(
-                table, link, values, terms, known, start, panel, loose, loss, work, spare
-            )
-            if not loose.size.any():
-                continue
-            if needs_sweeps:
-                unsettled += _sweep(table, link, tolerance, panel, loose, work, spare)
-            n_noted = _close(table, link, panel, loose, loss, self._noted, n_noted, work, spare[0])
+        unsettled = _solve_alone(table, link, values, terms, known, panel, loose, loss, work)
+        n_noted = 0
+        if loose.size.any():
+            if self._has_siblings or link.shrinkage.any():
+                tolerance = max(link.tolerance, 10 * float(np.finfo(panel.dtype).eps))
+                unsettled += _sweep(table, link, tolerance, panel, loose, work)
+            n_noted = _close(table, link, panel, loose, loss, self._noted, work)
         return loss, Noted(*(each[:n_noted] for each in self._noted)), unsettled
 
 
-@kernel
+def _untouched(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """An empty array in small pages. NumPy would ask for huge ones, and one write fills each."""
+    memory = mmap.mmap(-1, math.prod(shape) * np.dtype(dtype).itemsize, access=mmap.ACCESS_COPY)
+    return np.frombuffer(memory, dtype).reshape(shape)
+
+
+@lean_kernel
 def _pull(table: Coordinates, link: Coupling, k: int) -> float:
     """φ·w_kk / (1 − φ·w_kk), against the unscaled loss."""
     return table.scale[k] * link.shrinkage[k] / (1.0 - link.shrinkage[k])
 
 
-@kernel
+@lean_kernel
 def _solve_alone(
     table: Coordinates,
     link: Coupling,
     values: np.ndarray,
     terms: np.ndarray,
     known: np.ndarray,
-    start: int,
     panel: np.ndarray,
     loose: _Loose,
     loss: np.ndarray,
-    work: np.ndarray,
-    spare: np.ndarray,
+    work: _Work,
 ) -> int:
-    n = min(TILE, len(values) - start)
-    y, base, theta, is_loose = spare[0], spare[1], spare[2], spare[3]
-    value, weight, tile_loss = work[VALUE], work[WEIGHT], loss[start : start + n]
-    unsettled = 0
-    for k in range(len(table.column)):
-        load_cells(table, k, values, terms, known, start, n, y, base)
-        for i in range(n):
-            theta[i] = base[i]
-        has_siblings = table.stop[k] - table.first[k] > 1
-        pull = table.anchor[k] + (_pull(table, link, k) if link.everywhere else 0.0)
-        if not has_siblings:
+    y, base, theta, chosen = work.spare[0], work.spare[1], work.spare[2], work.chosen
+    value, weight, unsettled = work.terms[VALUE], work.terms[WEIGHT], 0
+    loose.size[:] = 0
+    for start in range(0, len(values), TILE):
+        n = min(TILE, len(values) - start)
+        tile_loss = loss[start : start + n]
+        for k in range(len(table.column)):
+            load_cells(table, k, values, terms, known, start, n, y, base)
             address, parameters = table.address[k], table.parameters[k]
-            unsettled += prox(address, parameters, table.reach[k], pull, n, theta, y, base, work)
-            add_anchor(table, k, n, theta, y, base, work)
-        all_loose = link.everywhere or has_siblings
-        least_weight = REJECTED_BELOW if table.robust[k] else -np.inf
-        out, n_loose = panel[k, start : start + n], 0
-        for i in range(n):
-            moves = all_loose | (y[i] != y[i]) | (weight[i] < least_weight)
-            is_loose[i] = moves
-            n_loose += moves
-            tile_loss[i] += 0.0 if moves else value[i]
-            out[i] = theta[i] - base[i]
-        loose.size[k], slot = n_loose, 0
-        for i in range(n if n_loose else 0):
-            if is_loose[i]:
-                loose.row[k, slot], loose.y[k, slot] = start + i, y[i]
-                loose.base[k, slot], loose.theta[k, slot] = base[i], theta[i]
-                loose.alone[k, slot] = out[i]
-                slot += 1
+            pull = table.anchor[k] + (_pull(table, link, k) if link.everywhere else 0.0)
+            has_siblings = table.stop[k] - table.first[k] > 1
+            all_loose = link.everywhere or has_siblings
+            least_weight = REJECTED_BELOW if table.robust[k] else -np.inf
+            if table.snaps[k] and pull == 0.0:
+                # With nothing to pull it back, θ goes all the way to y, where the loss is 0.
+                evaluate(address, parameters, n, base, y, work.terms)
+                for i in range(n):
+                    cell, mean = y[i], base[i]
+                    theta[i] = cell if (cell == cell) & (weight[i] >= least_weight) else mean
+            else:
+                for i in range(n):
+                    theta[i] = base[i]
+                if not has_siblings:
+                    reach = table.reach[k]
+                    unsettled += prox(
+                        address, parameters, reach, pull, n, theta, y, base, work.terms
+                    )
+                if not all_loose:
+                    add_anchor(table, k, n, theta, y, base, work.terms)
+                    for i in range(n):
+                        own = value[i]
+                        tile_loss[i] += 0.0 if weight[i] < least_weight else own
+            out, n_loose = panel[k, start : start + n], 0
+            for i in range(n):
+                out[i] = theta[i] - base[i]
+                n_loose += all_loose | (y[i] != y[i]) | (weight[i] < least_weight)
+            if n_loose == 0:
+                continue
+            slot = np.uint64(0)
+            for i in range(n):
+                chosen[slot] = i
+                slot += np.uint64(all_loose | (y[i] != y[i]) | (weight[i] < least_weight))
+            for number in range(n_loose):
+                i, slot = chosen[number], np.uint64(loose.size[k] + number)
+                loose.row[k, slot], loose.y[k, slot], loose.base[k, slot] = start + i, y[i], base[i]
+                loose.theta[k, slot], loose.alone[k, slot] = theta[i], out[i]
+            loose.size[k] += n_loose
     return unsettled
 
 
-@kernel
+@lean_kernel
 def _sweep(
     table: Coordinates,
     link: Coupling,
     tolerance: float,
     panel: np.ndarray,
     loose: _Loose,
-    work: np.ndarray,
-    spare: np.ndarray,
+    work: _Work,
 ) -> int:
-    predicted, level, centre, t = spare[0], spare[1], spare[2], spare[3]
-    # A coordinate is revisited only if it moved, or a neighbour did, since its last visit.
-    last_moved = np.zeros(len(panel), np.int64)
+    predicted, chosen, last_moved = work.spare[0], work.chosen, work.last_moved
+    last_moved[:] = 0
     for sweep in range(1, _MAX_SWEEPS):
         unsettled, any_moved = 0, False
         for k in range(len(table.column)):
-            n = loose.size[k]
-            if n == 0:
-                continue
-            latest = last_moved[table.first[k]]
-            for sibling in range(table.first[k], table.stop[k]):
+            n, latest = loose.size[k], 0
+            has_siblings = table.stop[k] - table.first[k] > 1
+            for sibling in range(table.first[k], table.stop[k] if has_siblings else 0):
                 latest = max(latest, last_moved[sibling])
-            for entry in range(link.indptr[k], link.indptr[k + 1]):
+            for entry in range(link.indptr[k], link.indptr[k + 1] if n else 0):
                 latest = max(latest, last_moved[link.indices[entry]])
-            if latest < sweep - 1:
+            if n == 0 or latest < sweep - 1:
                 continue
             _predict(link, k, n, loose.row[k], panel, predicted)
-            sibling_level(table, k, n, loose.theta, level)
-            pull, y = _pull(table, link, k), loose.y[k]
-            whole_pull = pull + table.anchor[k]
-            share = pull / whole_pull if whole_pull > 0.0 else 0.0
+            # Solve again only the cells whose neighbours have moved.
+            before, n_chosen, every = loose.predicted[k], 0, has_siblings or sweep == 1
             for i in range(n):
-                centre[i] = loose.base[k, i] + share * predicted[i] - level[i]
-                t[i] = loose.theta[k, i] - level[i]
-            address, parameters = table.address[k], table.parameters[k]
-            unsettled += prox(
-                address, parameters, table.reach[k], whole_pull, n, t, y, centre, work
+                chosen[np.uint64(n_chosen)] = i
+                n_chosen += every | (abs(predicted[i] - before[i]) > tolerance)
+            unsettled += _move(table, link, k, n_chosen, loose, work)
+            theta, y, base, rows, out = (
+                loose.theta[k],
+                loose.y[k],
+                loose.base[k],
+                loose.row[k],
+                panel[k],
             )
-            for i in range(n):
-                target, row = loose.base[k, i] + predicted[i], loose.row[k, i]
-                theta = t[i] + level[i] if y[i] == y[i] else target
-                solved = predicted[i] + (theta - target) / (1.0 - link.shrinkage[k])
-                if abs(solved - panel[k, row]) > tolerance * (1.0 + abs(solved)):
-                    last_moved[k], any_moved = sweep, True
-                loose.theta[k, i], panel[k, row] = theta, solved
+            stretch, largest = 1.0 / (1.0 - link.shrinkage[k]), 0.0
+            for i in chosen[:n_chosen]:
+                target, solved_theta = base[i] + predicted[i], theta[i]
+                solved_theta = solved_theta if y[i] == y[i] else target
+                solved = predicted[i] + (solved_theta - target) * stretch
+                largest = max(largest, abs(solved - out[rows[i]]) - tolerance * abs(solved))
+                theta[i], out[rows[i]], before[i] = solved_theta, solved, predicted[i]
+            if largest > tolerance:
+                last_moved[k], any_moved = sweep, True
         if not any_moved:
             return unsettled
     return 1
 
 
-@kernel
+@lean_kernel
+def _move(table: Coordinates, link: Coupling, k: int, n: int, loose: _Loose, work: _Work) -> int:
+    """Solve for θ of `n` chosen cells of coordinate k, pulled to M⁰ and to their prediction."""
+    spare, chosen, n_present = work.spare, work.chosen, 0
+    predicted, level, centre, t, y = spare[0], spare[1], spare[2], spare[3], spare[4]
+    for slot in range(n):
+        y[slot] = loose.y[k, chosen[slot]]
+        n_present += y[slot] == y[slot]
+    if n_present == 0:
+        return 0
+    sibling_level(table, k, n, loose.theta, level)  # with siblings, every cell is chosen
+    to_predicted = _pull(table, link, k)
+    pull = to_predicted + table.anchor[k]
+    share = to_predicted / pull if pull > 0.0 else 0.0
+    for slot in range(n):
+        i = chosen[slot]
+        centre[slot] = loose.base[k, i] + share * predicted[i] - level[slot]
+        t[slot] = loose.theta[k, i] - level[slot]
+    address, parameters = table.address[k], table.parameters[k]
+    unsettled = prox(address, parameters, table.reach[k], pull, n, t, y, centre, work.terms)
+    for slot in range(n):
+        loose.theta[k, chosen[slot]] = t[slot] + level[slot]
+    return unsettled
+
+
+@lean_kernel
 def _predict(
     link: Coupling, k: int, n: int, rows: np.ndarray, panel: np.ndarray, out: np.ndarray
 ) -> None:
     out[:n] = 0.0
-    adjacent = rows[n - 1] - rows[0] == n - 1
     for entry in range(link.indptr[k], link.indptr[k + 1]):
-        slope, neighbour = link.slopes[entry], link.indices[entry]
-        if adjacent:
-            run = panel[neighbour, rows[0] : rows[0] + n]
+        slope, neighbour = link.slopes[entry], panel[link.indices[entry]]
+        if n == len(neighbour):
             for i in range(n):
-                out[i] += slope * run[i]
+                out[i] += slope * neighbour[i]
         else:
             for i in range(n):
-                out[i] += slope * panel[neighbour, rows[i]]
+                out[i] += slope * neighbour[rows[i]]
 
 
-@kernel
+@lean_kernel
 def _close(
     table: Coordinates,
     link: Coupling,
@@ -242,24 +300,21 @@ def _close(
     loose: _Loose,
     loss: np.ndarray,
     noted: Noted,
-    n_noted: int,
-    work: np.ndarray,
-    level: np.ndarray,
+    work: _Work,
 ) -> int:
     """Add the loss of the loose cells, and note them."""
+    level, terms, n_noted = work.spare[0], work.terms, np.uint64(0)
     for k in range(len(table.column)):
-        n = loose.size[k]
-        if n == 0:
-            continue
+        n, y, rows = loose.size[k], loose.y[k], loose.row[k]
         sibling_level(table, k, n, loose.theta, level)
-        cell_losses(table, k, n, loose.theta, loose.y[k], loose.base[k], level, work)
+        cell_losses(table, k, n, loose.theta, y, loose.base[k], level, terms)
+        is_robust = table.robust[k]
         for i in range(n):
-            row, y = loose.row[k, i], loose.y[k, i]
-            loss[row] += work[VALUE, i] - 0.5 * work[GRADIENT, i] ** 2
-            down_weighted = table.robust[k] and y == y and work[WEIGHT, i] < REJECTED_BELOW
+            loss[rows[i]] += terms[VALUE, i] - 0.5 * terms[GRADIENT, i] ** 2
+            down_weighted = is_robust & (y[i] == y[i]) & (terms[WEIGHT, i] < REJECTED_BELOW)
             if down_weighted or not link.everywhere:
-                noted.coordinate[n_noted], noted.row[n_noted] = k, row
-                noted.moved[n_noted] = panel[k, row] - loose.alone[k, i]
+                noted.coordinate[n_noted], noted.row[n_noted] = k, rows[i]
+                noted.moved[n_noted] = panel[k, rows[i]] - loose.alone[k, i]
                 noted.down_weighted[n_noted] = down_weighted
-                n_noted += 1
-    return n_noted
+                n_noted += np.uint64(1)
+    return np.int64(n_noted)  # type: ignore[return-value]

@@ -16,10 +16,13 @@ from iggl_dask.losses.prox import VALUE, WEIGHT, WORK_ROWS, prox
 from iggl_dask.losses.rows import REJECTED_BELOW, TILE
 from iggl_dask.losses.sums import Cells, Sums
 from iggl_dask.losses.table import Coordinates, add_anchor, encode
+from iggl_dask.losses.vector_math import prefetch
 
 _NODES = 96
 _NONZEROS_AT_ONCE = 400_000  # the rows that a column visits then stay in cache
 _STRIP = 512
+_LOOK_AHEAD = 6
+_LINE = 8  # doubles in a cache line
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class SparsePass:
 
     def add(self, cells: Cells, weights: Sequence[np.ndarray], *, list_outliers: bool) -> None:
         cells = cells._replace(values=sparse.csr_array(cells.values))
-        n_rows, n_parts = len(cells.index), 1 + cells.values.nnz // _NONZEROS_AT_ONCE  # type: ignore[union-attr]
+        n_rows, n_parts = len(cells.positions), 1 + cells.values.nnz // _NONZEROS_AT_ONCE  # type: ignore[union-attr]
         for part in range(n_parts):
             rows = slice(part * n_rows // n_parts, (part + 1) * n_rows // n_parts)
             self._add(cells.take(rows), [each[rows] for each in weights], list_outliers)
@@ -83,7 +86,7 @@ class SparsePass:
             starts, rows, places, basis, curves.shifts, curves.losses, shifts, losses,
             differences, row_loss,
         )  # fmt: skip
-        thin = np.hstack([basis, cells.terms[:-1].T])
+        thin = np.ascontiguousarray(np.hstack([basis, cells.terms[:-1].T]))
         flagged = np.flatnonzero(rejected)
         where = np.searchsorted(starts, flagged, side="right") - 1, rows[flagged]
         for own, sums, cross, square in zip(
@@ -199,9 +202,16 @@ def _scatter(
     weights: np.ndarray,
 ) -> None:
     """Add DᵀD and Dᵀ·thin a column at a time, so that all writes go to one cached row."""
+    flat_thin = thin.reshape(-1)
     for k in range(len(starts) - 1):
         out, thin_out = half[k], cross[k]
         for entry in range(starts[k], starts[k + 1]):
+            ahead = min(entry + _LOOK_AHEAD, len(rows) - 1)
+            for line in range(0, 3 * _LINE, _LINE):
+                prefetch(values, places[ahead] + line)
+                prefetch(flat_thin, rows[ahead] * thin.shape[1] + line)
+            prefetch(columns, places[ahead])
+            prefetch(columns, places[ahead] + 2 * _LINE)
             row, place = np.uint32(rows[entry]), np.uint64(places[entry])
             if weights[row] == 0.0:
                 continue

@@ -10,7 +10,7 @@ from scipy import sparse
 from iggl_dask._jit import kernel
 from iggl_dask.losses.table import Coordinates
 
-MAX_OUTLIERS = 10_000
+MAX_OUTLIERS = 5_000
 OUTLIER = np.dtype([("row", "i8"), ("column", "i8"), ("value", "f8"), ("size", "f8")])
 
 
@@ -20,16 +20,16 @@ class Cells(NamedTuple):
     values: np.ndarray | sparse.csr_array  # rows × columns
     terms: np.ndarray  # the design and then the offset, terms × rows
     known: np.ndarray  # a known mean like `values`, or an array with no rows
-    index: np.ndarray  # each row's position in the whole data
+    positions: np.ndarray  # each row's position in the whole data
 
     def take(self, rows: np.ndarray | slice) -> "Cells":
         known = self.known[rows] if len(self.known) else self.known
         terms = np.ascontiguousarray(self.terms[:, rows])
-        return Cells(self.values[rows], terms, known, self.index[rows])
+        return Cells(self.values[rows], terms, known, self.positions[rows])
 
     def panels(self, max_rows: int) -> Iterator[tuple[slice, "Cells"]]:
         """Even runs of at most `max_rows` rows, made dense."""
-        n = len(self.index)
+        n = len(self.positions)
         n_panels = -(-n // max_rows)
         for number in range(n_panels):
             rows = slice(number * n // n_panels, (number + 1) * n // n_panels)
@@ -103,12 +103,17 @@ class Sums:
         """Count the cells at (coordinate, row), and if `listed` keep the most extreme."""
         coordinate, row = where
         self.down_weighted += np.bincount(coordinate, weights[row], len(self.down_weighted))
-        if listed and len(row):
-            found = np.empty(len(row), OUTLIER)
-            found["row"], found["column"] = cells.index[row], table.column[coordinate]
-            found["value"] = cells.values[row, found["column"]]
-            found["size"] = abs(found["value"] - table.shift[coordinate]) * table.gain[coordinate]
-            self.add_outliers(found)
+        if not listed or not len(row):
+            return
+        value = cells.values[row, table.column[coordinate]]
+        size = np.abs(value - table.shift[coordinate]) * table.gain[coordinate]
+        # Rows arrive in order, so one that only ties with the least extreme cell loses to it.
+        is_full = len(self.outliers) == MAX_OUTLIERS
+        kept = np.flatnonzero(size > (self.outliers["size"].min() if is_full else -1))
+        found = np.empty(len(kept), OUTLIER)
+        found["row"], found["column"] = cells.positions[row[kept]], table.column[coordinate[kept]]
+        found["value"], found["size"] = value[kept], size[kept]
+        self.add_outliers(found)
 
     def add_outliers(self, more: np.ndarray) -> None:
         """Keep the most extreme cells, whatever the order in which they arrive."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iggl_dask._jit import kernel
+from iggl_dask._jit import lean_kernel
 from iggl_dask.losses.base import Loss, Marginal
 from iggl_dask.losses.compiled import evaluate
 from iggl_dask.losses.prox import GRADIENT, VALUE
@@ -28,6 +28,7 @@ class Coordinates(NamedTuple):
     scale: np.ndarray
     reach: np.ndarray
     robust: np.ndarray
+    snaps: np.ndarray  # whether the bare loss is least at θ = y
     mean: np.ndarray  # coefficients of M⁰ on the design and, last, the offset
     known_gain: np.ndarray  # takes a known mean to the loss's units
     address: np.ndarray  # the loss's position in `losses`, or once bound its function pointer
@@ -65,7 +66,7 @@ def build_table(
     column = np.repeat(np.arange(len(fits)), sizes)
     stop = np.cumsum(sizes)[column]
     marginals = [marginal for fit in fits for marginal in fit]
-    each = [losses[k] for k in column]
+    each = [losses[k] for k in column.tolist()]
     distinct = {loss: position for position, loss in enumerate(dict.fromkeys(each))}
 
     def gather(items: Sequence[object], name: str, dtype: type = float) -> np.ndarray:
@@ -97,6 +98,7 @@ def build_table(
         scale=scale,
         reach=gather(each, "_reach"),
         robust=robust,
+        snaps=is_location & (gather(marginals, "floor") > 0),
         mean=mean,
         known_gain=np.where(is_location, gain, 1.0),
         address=np.array([distinct[loss] for loss in each]),
@@ -118,7 +120,7 @@ def _scales(curvature: np.ndarray, bound: np.ndarray, is_mixed: bool) -> np.ndar
     return curvature * np.max(bound[bounded] / curvature[bounded], initial=1.0)
 
 
-@kernel
+@lean_kernel
 def encode(table: Coordinates, k: int, n: int, y: np.ndarray) -> None:
     """Turn the data's values into what coordinate k's loss takes."""
     shift, gain, match = table.shift[k], table.gain[k], table.match[k]
@@ -130,7 +132,7 @@ def encode(table: Coordinates, k: int, n: int, y: np.ndarray) -> None:
             y[i] = (y[i] - shift) * gain
 
 
-@kernel
+@lean_kernel
 def load_cells(
     table: Coordinates,
     k: int,
@@ -160,7 +162,7 @@ def load_cells(
             base[i] += table.known_gain[k] * known[start + i, column]
 
 
-@kernel
+@lean_kernel
 def sibling_level(table: Coordinates, k: int, n: int, theta: np.ndarray, out: np.ndarray) -> None:
     """log(1 + Σ exp(θⱼ)) over the other coordinates of k's column, which is 0 if it has none."""
     out[:n] = 0.0
@@ -170,7 +172,7 @@ def sibling_level(table: Coordinates, k: int, n: int, theta: np.ndarray, out: np
                 out[i] = np.logaddexp(out[i], theta[sibling, i])
 
 
-@kernel
+@lean_kernel
 def add_anchor(
     table: Coordinates,
     k: int,
@@ -185,11 +187,12 @@ def add_anchor(
     value, gradient = work[VALUE], work[GRADIENT]
     for i in range(n):
         away, present = theta[i] - base[i], y[i] == y[i]
-        value[i] = (value[i] + 0.5 * anchor * away * away) * shrink if present else 0.0
-        gradient[i] = (gradient[i] + anchor * away) * shrink if present else 0.0
+        whole = (value[i] + 0.5 * anchor * away * away) * shrink
+        slope = (gradient[i] + anchor * away) * shrink
+        value[i], gradient[i] = whole if present else 0.0, slope if present else 0.0
 
 
-@kernel
+@lean_kernel
 def cell_losses(
     table: Coordinates,
     k: int,

@@ -1,10 +1,11 @@
-"""exp and its relatives as polynomials, because calls into libm stop LLVM from vectorising."""
+"""What Numba lacks: a prefetch, and an exp that vectorises, which calls into libm do not."""
 
 import math
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
 from iggl_dask._jit import OPTIONS
@@ -26,6 +27,22 @@ def _power_of_two(_context: Any, _exponent: Any) -> Any:
         return builder.bitcast(builder.shl(biased, whole.type(52)), ir.DoubleType())
 
     return types.float64(types.float64), generate
+
+
+@intrinsic
+def prefetch(_context: Any, _array: Any, _position: Any) -> Any:
+    """Ask for an element of a 1-D array ahead of its use. One past the end does no harm."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = target.make_array(signature.args[0])(target, builder, arguments[0]).data
+        position = target.cast(builder, arguments[1], signature.args[1], types.intp)
+        address = builder.bitcast(builder.gep(data, [position]), ir.IntType(8).as_pointer())
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, flag(0), flag(3), flag(1)])  # read, keep, data
+
+    return types.void(_array, _position), generate
 
 
 @_inlined

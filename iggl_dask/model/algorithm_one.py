@@ -41,7 +41,7 @@ def begin(rules: Rules, chain: Chain, moments: Moments) -> None:
         at.precision.diagonal(),
     )
     prior = -np.log(diagonal).sum()
-    if penalty.diagonal:
+    if penalty.diagonal and penalty.scale is not None:
         weights = 1.0 if penalty.weights is None else penalty.weights.diagonal()
         prior += penalty.lam * np.sum(weights * np.square(penalty.scale) * diagonal)
     chain.at, chain.phi, chain.n_passes = replace(at, prior=float(prior)), at.phi, 0

@@ -4,8 +4,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from iggl_dask.glasso import refit
+from iggl_dask.glasso import Solution, refit
 from iggl_dask.model.chain import Point
 from iggl_dask.model.moments import Moments
 from iggl_dask.model.problem import Rules
@@ -13,6 +14,7 @@ from iggl_dask.model.problem import Rules
 # The paper gives PIC's form without constants. These chose well on simulated graphs.
 _PIC_DF, _PIC_INFLATION = 1.0, 0.9
 _DEVIANCE_ERROR = 0.05
+_JITTER = 1e-4  # of a variance
 
 
 def pic(deviance: float, n_edges: int, m: int) -> float:
@@ -30,7 +32,7 @@ def scored(rules: Rules, moments: Moments, point: Point, keep_refit: bool) -> Po
     assert point.precision is not None
     n, m = moments.weight * rules.rows_per_weight, int(np.sum(~moments.isolated))
     tol = min(1e-3, math.sqrt(_DEVIANCE_ERROR / (n * len(rules.owners))))
-    solution = refit(moments.covariance, point.precision, tol=tol) if point.converged else None
+    solution = _refit(moments.covariance, point.precision, n, tol) if point.converged else None
     if solution is None or not solution.converged:
         return replace(point, scores={"pic": math.nan, "ebic": math.nan})
     # In the data's units, and without the isolated coordinates' stand-in variance of 1.
@@ -43,3 +45,25 @@ def scored(rules: Rules, moments: Moments, point: Point, keep_refit: bool) -> Po
     }
     kept = solution.precision if keep_refit else None
     return replace(point, scores=scores, refit=kept, refit_log_det=solution.log_det)
+
+
+def _refit(
+    covariance: np.ndarray, support: sparse.csr_array, n: float, tol: float
+) -> Solution | None:
+    """The refit, or None if there are too few rows for one.
+
+    Duplicate or collinear columns have no refit however many rows there are, and their edges come
+    first on a path. They are given a little noise of their own, so that the rest can be scored.
+    """
+    variance, entries = covariance.diagonal(), sparse.triu(support, 1, "coo")
+    j, k = entries.row, entries.col
+    is_twin = covariance[j, k] ** 2 > (1 - _JITTER) * variance[j] * variance[k]
+    solution = None
+    for jittered in (np.union1d(j[is_twin], k[is_twin]), np.arange(len(variance))):
+        matrix = covariance.copy() if len(jittered) else covariance
+        if len(jittered):
+            matrix[jittered, jittered] *= 1 + _JITTER
+        solution = refit(matrix, support, tol=tol)
+        if (solution is not None and solution.converged) or n <= 2 * len(variance):
+            break
+    return solution

@@ -1,7 +1,7 @@
 """A fitted model applied to new rows, for the scikit-learn estimator."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,18 +32,18 @@ class Encoder:
         marginal fit, and R does not depend on W.
         """
         plan, m = self.plan, len(self.plan.table)
-        rows = plan.layout.rows(Piece(0, matrix, {}))
+        rows = replace(plan.layout, has_missing=True).rows(Piece(0, matrix, {}))
         if len(rows.design) != plan.n_terms:
             raise InputError("To transform new rows, name the covariates as columns of the data.")
         link, result = link_at(plan, self.at if solved else None), np.zeros((matrix.shape[0], m))
         with plan.table.bound() as table:
-            max_rows = max(1, min(len(rows.index), panel_rows(m)))
+            max_rows = max(1, min(len(rows.positions), panel_rows(m)))
             solver = RowSolver(table, max_rows)
             for _, some in cells_from(rows).panels(max_rows):
-                panel = np.empty((m + plan.n_terms, len(some.index)))
+                panel = np.empty((m + plan.n_terms, len(some.positions)))
                 solver.solve(link, some.values, some.terms, some.known, panel)
                 residuals = panel[:m] - self.at.coefficients.T @ panel[m:]
-                result[some.index] = residuals.T * plan.table.units
+                result[some.positions] = residuals.T * plan.table.units
         return result
 
 

@@ -76,7 +76,7 @@ def _gather_rows(rows: Rows, wanted: Wanted) -> Gathered:
     if len(wanted.sampled):
         size = np.clip(_SAMPLE_CELLS // len(wanted.sampled), *_SAMPLE_ROWS)
         draw = Draw("marginal", 0, 0, high=size / wanted.n_rows)
-        drawn = np.flatnonzero(draw.weights(rows.index, wanted.n_rows))
+        drawn = np.flatnonzero(draw.weights(rows.positions, wanted.n_rows))
         values = as_dense(rows.values[drawn][:, wanted.sampled])
         if len(rows.known):
             values = values - rows.known[drawn][:, wanted.sampled]

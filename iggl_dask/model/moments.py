@@ -93,7 +93,7 @@ def _isolate_absent_levels(
     """A level that a replicate lacks leaves its variable's coordinates linearly dependent."""
     for owner in np.flatnonzero(np.bincount(owners) > 1):
         kept: list[int] = []
-        for k in np.flatnonzero((owners == owner) & ~isolated):
+        for k in np.flatnonzero((owners == owner) & ~isolated).tolist():
             block = covariance[np.ix_([*kept, k], [*kept, k])]
             spread = np.sqrt(block.diagonal())
             if np.linalg.eigvalsh(block / spread / spread[:, None])[0] > 1e-7:

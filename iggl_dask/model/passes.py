@@ -114,7 +114,7 @@ def _point(
 
 
 def link_at(plan: Plan, at: Iterate | None) -> Coupling:
-    m, tolerance = len(plan.table), plan.tolerance / 100
+    m, tolerance = len(plan.table), plan.tolerance / 10
     if at is None and plan.first_phi is not None:
         at = Iterate.diagonal(np.ones(m), plan.n_terms, plan.first_phi)
     if at is None:
@@ -128,7 +128,7 @@ def _weighted(
     """Each block's start, its cells and each request's weights, adding to `Sums.powers`."""
     for piece in pieces:
         rows = plan.layout.rows(piece)
-        if not len(rows.index):
+        if not len(rows.positions):
             continue
         units = rows.units if plan.groups is None else np.searchsorted(plan.groups, rows.units)
         weights = np.tile(rows.weights, (len(requests), 1))
@@ -143,7 +143,7 @@ def _weighted(
 
 
 def cells_from(rows: Rows) -> Cells:
-    return Cells(rows.values, np.vstack([rows.design, rows.offset]), rows.known, rows.index)
+    return Cells(rows.values, np.vstack([rows.design, rows.offset]), rows.known, rows.positions)
 
 
 def _opens_a_replicate(request: Request) -> bool:

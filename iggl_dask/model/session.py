@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from numbers import Integral, Real
@@ -37,13 +38,13 @@ def open_session(
         progress = stack.enter_context(open_progress(run.progress))
         backend = choose_backend(client)
         stack.callback(backend.close)
-        if backend.dashboard:
-            progress.say("Dask dashboard:", backend.dashboard)
+        backend.greet(progress)
         source = stack.enter_context(
             open_source(
                 data,
                 options.read,
                 scratch=run.scratch,
+                wanted=_named_columns(options),
                 progress=lambda done, total: progress.update("Reading the input", done, total),
             )
         )
@@ -52,26 +53,43 @@ def open_session(
         engine = Engine(backend, progress, source, roles.beside, run.block_bytes, run.solve_on)
         problem = prepare(engine, source, roles, loss, options)
         groups = options.columns, options.rows, options.method, options.path
-        given = {**task, "loss": loss} | {k: v for group in groups for k, v in vars(group).items()}
-        settings = {name: _setting(value) for name, value in given.items()}
+        given = {**task, "loss": loss}
         # The data is known by its content, so a checkpoint survives a move or a new chunking.
         identity = {
             "the data's shape": [source.n_rows, len(source.names)],
             "the data's digest": f"{problem.digest:016x}",
-            "the variables": _setting(problem.coordinates),
-            **{name: value for name, value in settings.items() if name != "stop_words"},
+            "the variables": problem.coordinates,
+            **given,
+            **{name: value for group in groups for name, value in vars(group).items()},
         }
-        checkpoint = Checkpoint(run.checkpoint, identity)
+        del identity["stop_words"]  # the variables show its effect
+        checkpoint = Checkpoint(run.checkpoint, _settings(identity) if run.checkpoint else {})
         if len(checkpoint):
             progress.say(f"Resuming from {checkpoint.location}")
-        is_path = isinstance(data, str | os.PathLike)
-        settings |= {"data": os.fspath(data) if is_path else type(data).__name__}
-        reading = {name: _setting(value) for name, value in vars(options.read).items()}
-        settings |= {name: value for name, value in reading.items() if value not in (None, [])}
-        yield (
-            Driver(engine, problem, checkpoint, run.scratch, stack),
-            settings | {"version": __version__},
-        )
+        for group in (options.read, *groups):
+            defaults = {option.name: option.default for option in dataclasses.fields(group)}
+            given |= {k: v for k, v in vars(group).items() if _setting(v) != _setting(defaults[k])}
+        settings = {"data": _shown(data), **_settings(given), "version": __version__}
+        yield Driver(engine, problem, checkpoint, run.scratch, stack), settings
+
+
+def _named_columns(options: Options) -> set[str]:
+    """The columns that the options name, which a reader must not drop as row labels."""
+    given = [*vars(options.rows).values(), options.columns.columns, options.columns.exclude]
+    listed = [each if isinstance(each, list | tuple) else [each] for each in given]
+    return {name for names in listed for name in names if isinstance(name, str)}
+
+
+def _shown(data: Any) -> str:
+    """Where the data came from. Results get shared, so a URL loses its password and query."""
+    if not isinstance(data, str | os.PathLike):
+        return type(data).__name__
+    address = os.fspath(data)
+    return re.sub(r"(?<=://)[^/]*@|\?.*", "", address) if "://" in address else address
+
+
+def _settings(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: _setting(value) for name, value in options.items()}
 
 
 def _setting(value: Any) -> Any:
