@@ -135,7 +135,11 @@ class RunOptions(_Group):
     solve_on: str = _option(
         "scheduler", "Where a single fit's solve runs.", ("scheduler", "client", "worker")
     )
-    checkpoint: Any = _option(None, "A folder that keeps finished work, to resume from.", str)
+    checkpoint: Any = _option(
+        None,
+        "A folder that keeps finished work. Commands use OUT.checkpoint; none turns it off.",
+        str,
+    )
     scratch: Any = _option(None, "A folder for temporary stores, which workers can see.", str)
     block_bytes: int | None = _option(
         None, "Bytes of data read at a time. Default: from the workers' memory.", int
