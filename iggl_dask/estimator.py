@@ -1,6 +1,6 @@
 """The scikit-learn estimator."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +19,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
 # Scikit-learn's columns are all features, so the reader must not take any for row labels.
 _EVERY_COLUMN = {"index_column": False, "wide": True}
+_COUNT_LOSSES = ("poisson", "negative_binomial", "binomial")
+_LEVEL_LOSSES = ("bernoulli", "hinge", "savage", "lorenz", "multinomial")
 
 
 class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -63,9 +65,15 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             options |= _EVERY_COLUMN
         else:
             X = validate_data(self, X, ensure_min_samples=2, ensure_min_features=2, **_ACCEPTED)
+        client = options.pop("client", None)
         self.graph_, self._encoder = fit_with_encoder(
-            X, self.loss, self.lam, self.n_edges, self.select, None, **options
+            X, self.loss, self.lam, self.n_edges, self.select, client, **options
         )
+        self._seen = {
+            position: values
+            for position, values in self._distinct(self._coded(X), _LEVEL_LOSSES)
+            if len(values) > 1  # a constant column is isolated, whatever it holds later
+        }
         self.lam_ = self.graph_.lam
         self.precision_ = self.graph_.precision.toarray()
         self.covariance_ = np.linalg.inv(self.precision_)
@@ -110,20 +118,54 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
     def _matrix(self, X: Any) -> Any:
-        """New rows, coded as the training data was."""
+        """New rows, once it is clear that their values suit the fitted losses."""
         check_is_fitted(self, "graph_")
-        if levels := self._encoder.levels:
+        if self._encoder.levels:
             validate_data(self, X, reset=False, skip_check_array=True)
-            X = check_array(_coded(pd.DataFrame(X), levels), **_ACCEPTED)
         else:
             X = validate_data(self, X, reset=False, **_ACCEPTED)
-        if sparse.issparse(X):
-            X = sparse.csr_array(X, copy=True)
-            X.sum_duplicates()
-        return X
+        matrix = self._coded(X)
+        for position, values in self._distinct(matrix, _LEVEL_LOSSES):
+            unseen = np.setdiff1d(values, self._seen.get(position, values))
+            self._refuse(position, unseen, "held no such level")
+        for position, values in self._distinct(matrix, _COUNT_LOSSES):
+            self._refuse(position, values[(values < 0) | (values % 1 > 0)], "was a count")
+        return matrix
+
+    def _coded(self, X: Any) -> Any:
+        """X as a NumPy or canonical CSR matrix, with text as the codes of the fit."""
+        if levels := self._encoder.levels:
+            X = _with_codes(pd.DataFrame(X), levels)
+        matrix = check_array(X, **_ACCEPTED)
+        if sparse.issparse(matrix):
+            matrix = sparse.csr_array(matrix, copy=True)
+            matrix.sum_duplicates()
+        return matrix
+
+    def _distinct(self, matrix: Any, losses: Sequence[str]) -> Iterator[tuple[int, np.ndarray]]:
+        """The position and the values of each column that goes straight to one of `losses`."""
+        layout = self._encoder.plan.layout
+        if layout.view is not None:
+            return
+        matrix = matrix.tocsc() if sparse.issparse(matrix) else matrix
+        for position in layout.variables[np.isin(self.graph_.losses, losses)].tolist():
+            if sparse.issparse(matrix):
+                cells = matrix.data[matrix.indptr[position] : matrix.indptr[position + 1]]
+                cells = np.append(cells, 0) if len(cells) < matrix.shape[0] else cells
+            else:
+                cells = matrix[:, position]
+            yield position, np.unique(cells[~np.isnan(cells)]).astype(float)
+
+    def _refuse(self, position: int, wrong: np.ndarray, in_training: str) -> None:
+        if len(wrong):
+            name = super().get_feature_names_out()[position]
+            raise InputError(
+                f"Column {name!r} has the value {wrong[0]:g}, but in training it {in_training}. "
+                "Replace that value with NaN, or give the column another loss."
+            )
 
 
-def _coded(frame: pd.DataFrame, levels: Mapping[int, Sequence[str]]) -> pd.DataFrame:
+def _with_codes(frame: pd.DataFrame, levels: Mapping[int, Sequence[str]]) -> pd.DataFrame:
     frame = frame.copy(deep=False)
     for position, known in levels.items():
         column = frame.iloc[:, position]

@@ -120,6 +120,18 @@ def test_an_unseen_level_is_named(survey):
         model.transform(survey.assign(size="huge"))
 
 
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    ("loss", "value"), [("bernoulli", 2), ("multinomial", 3), ("poisson", -1), ("poisson", 0.5)]
+)
+def test_a_value_outside_the_fitted_loss_is_named(container, loss, value):
+    data = np.random.default_rng(0).integers(0, 2 if loss == "bernoulli" else 3, (100, 4))
+    model = ig.IGGL(loss, lam=0.1).fit(container(data))
+    assert np.isfinite(model.transform(container([[0, 1, np.nan, 1]]))).all()
+    with pytest.raises(ig.InputError, match=f"'x2' has the value {value}"):
+        model.transform(container([[0, 1, value, 1]]))
+
+
 def test_without_scikit_learn_the_error_gives_the_install_command():
     script = "import sys; sys.modules['sklearn'] = None; import iggl_dask; iggl_dask.IGGL"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

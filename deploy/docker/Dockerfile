@@ -2,7 +2,7 @@
 #   docker build -f deploy/docker/Dockerfile -t iggl-dask .
 FROM python:3.12-slim
 
-COPY pyproject.toml README.md LICENSE* /source/
+COPY pyproject.toml README.md LICENSE /source/
 COPY iggl_dask /source/iggl_dask
 RUN pip install --no-cache-dir "/source[s3,hdf5]" && rm -r /source
 

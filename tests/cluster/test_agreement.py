@@ -103,7 +103,7 @@ def test_the_scheduler_answers_during_a_solve(cluster, in_background):
         import traceback
 
         stacks = map(traceback.extract_stack, sys._current_frames().values())
-        return [f.name for stack in stacks for f in stack if "glasso" in f.filename]
+        return [f.name for stack in stacks for f in stack if "iggl_dask/glasso" in f.filename]
 
     random = np.random.default_rng(2)
     wide = random.normal(size=(300, 20)) @ random.normal(size=(20, 400))

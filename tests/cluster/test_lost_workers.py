@@ -50,3 +50,19 @@ def test_workers_are_killed_during_a_study(
     else:
         cluster.kill(holder)
     assert_same_study(run.result(PATIENCE), study)
+
+
+def test_a_task_that_outlives_its_retries_is_explained(cluster, hold, in_background, data):
+    def allow(n_failures, dask_scheduler):
+        before, dask_scheduler.allowed_failures = dask_scheduler.allowed_failures, n_failures
+        return before
+
+    usual = cluster.client.run_on_scheduler(allow, 0)
+    try:
+        gate = hold("gram", after(0))
+        run = in_background(ig.fit, data, client=cluster.client, **ROBUST)
+        cluster.kill(gate.holder(lambda: not run.done()))
+        with pytest.raises(ig.IgglError, match=r"workers died on the task .* memory"):
+            run.result(PATIENCE)
+    finally:
+        cluster.client.run_on_scheduler(allow, usual)

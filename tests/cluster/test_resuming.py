@@ -106,3 +106,15 @@ def test_local_workers_listen_on_loopback_and_end_with_the_command(
     assert "Traceback" not in process.output()
     assert not stores_under(tmp_path)
     assert saved.keys() <= replicates_in(checkpoint).keys()
+
+
+def test_a_study_stopped_on_threads_resumes_on_a_cluster(
+    cluster, command, checkpoint, study, tmp_path
+):
+    process = command(replicates=100_000)
+    wait_until(lambda: len(replicates_in(checkpoint)) > 20 or process.poll(), "some replicates")
+    process.terminate()
+    assert process.wait(PATIENCE) == 128 + signal.SIGTERM, process.output()
+    assert not stores_under(tmp_path)
+    assert "Resuming from" in succeeded(command("--scheduler", cluster.address))
+    assert_same_study(ig.load(tmp_path / "out"), study)
