@@ -109,7 +109,8 @@ TABLES = {
         },
         [
             Method("iGGL, default options", iggl("auto")),
-            Method("log(1+y), length regressed out", peers.log_counts),
+            Method("log(1+y), less a line in log length", peers.log_counts),
+            Method("log(1+y), less a parabola in log length", partial(peers.log_counts, degree=2)),
             Method("rank-based", peers.rank_based),
             Method("graphical lasso", peers.graphical_lasso),
         ],

@@ -20,11 +20,11 @@ def rank_based(data: np.ndarray, n_edges: int) -> ig.Graph:
     return graphical_lasso(stats.norm.ppf(stats.rankdata(data, axis=0) / (len(data) + 1)), n_edges)
 
 
-def log_counts(counts: np.ndarray, n_edges: int) -> ig.Graph:
-    """The graphical lasso on log(1 + y), with the log row total regressed out."""
+def log_counts(counts: np.ndarray, n_edges: int, degree: int = 1) -> ig.Graph:
+    """The graphical lasso on log(1 + y), less a polynomial in the log row total."""
     counts = counts[counts.any(axis=1)]
     logs = np.log1p(counts)
-    design = np.column_stack([np.ones(len(counts)), np.log(counts.sum(axis=1))])
+    design = np.vander(np.log(counts.sum(axis=1)), degree + 1)
     return graphical_lasso(logs - design @ np.linalg.lstsq(design, logs)[0], n_edges)
 
 
