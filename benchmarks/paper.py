@@ -1,9 +1,9 @@
-"""Rerun Tables 1 to 3 of the paper, and a table for counts. Prints Markdown.
+"""Rerun Tables 1 to 3 of the paper, and tables for counts and for selection.
 
-    python -m benchmarks.paper [--table 1|2|3|counts] [--seeds 50] [--slow-seeds 10]
+    python -m benchmarks.paper [--table 1|2|3|counts|selection] [--seeds 50] [--slow-seeds 10]
 
-Each entry is the percentage of true edges found at the true number of edges: its mean over the
-seeds 0, 1, 2, ... and the standard error of that mean.
+Prints Markdown. Unless its title says otherwise, a table holds the percentage of true edges found
+at the true number of edges: its mean over the seeds 0, 1, 2, ... and the standard error.
 """
 
 import argparse
@@ -36,6 +36,7 @@ class Table:
     title: str
     settings: Mapping[str, Callable[..., simulate.Simulation]]
     methods: list[Method]
+    score: Callable[[Any, Any], float] = ig.metrics.identification_rate
 
 
 @dataclass
@@ -115,22 +116,29 @@ TABLES = {
             Method("graphical lasso", peers.graphical_lasso),
         ],
     ),
+    "selection": Table(
+        "Edge F1 (×100) with λ chosen from the data: Gaussian rows, 3 edges a node",
+        {
+            f"{n}×{m}": partial(simulate.gaussian, n, m)
+            for n, m in [(200, 50), (500, 100), (50_000, 100), (300, 200)]
+        },
+        [Method("iGGL, default options", lambda data, _: ig.fit(data), is_slow=True)],
+        ig.metrics.edge_f1,
+    ),
 }
 
 
-def measure(
-    setting: Callable[..., simulate.Simulation], methods: list[Method], seeds: int, slow_seeds: int
-) -> list[Entry]:
+def measure(table: Table, setting: str, seeds: int, slow_seeds: int) -> list[Entry]:
     """One column of a table. All methods see the same data sets."""
-    entries = [Entry() for _ in methods]
+    entries = [Entry() for _ in table.methods]
     for seed in range(seeds):
-        data, truth = setting(seed=seed)
-        for method, entry in zip(methods, entries, strict=True):
+        data, truth = table.settings[setting](seed=seed)
+        for method, entry in zip(table.methods, entries, strict=True):
             if method.is_slow and seed >= slow_seeds:
                 continue
             with warnings.catch_warnings(action="ignore", category=ig.IgglWarning):
                 estimate = method.fit(data, sparse.triu(truth, 1).nnz)
-            entry.rates.append(100 * ig.metrics.identification_rate(estimate, truth))
+            entry.rates.append(100 * table.score(estimate, truth))
             entry.n_unconverged += isinstance(estimate, ig.Graph) and not estimate.converged
     return entries
 
@@ -139,13 +147,14 @@ def markdown(table: Table, seeds: int, slow_seeds: int) -> Iterator[str]:
     def row(*cells: object) -> str:
         return f"| {' | '.join(map(str, cells))} |"
 
-    columns = [measure(each, table.methods, seeds, slow_seeds) for each in table.settings.values()]
+    columns = [measure(table, setting, seeds, slow_seeds) for setting in table.settings]
+    most = max(len(entry.rates) for entry in columns[0])
     yield f"### {table.title}\n"
-    yield row(f"{seeds} seeds", *table.settings)
+    yield row(f"{most} seeds", *table.settings)
     yield "|---" * (len(columns) + 1) + "|"
     for method, *entries in zip(table.methods, *columns, strict=True):
         n_run = len(entries[0].rates)
-        yield row(method.name + (f" ({n_run} seeds)" if n_run < seeds else ""), *entries)
+        yield row(method.name + (f" ({n_run} seeds)" if n_run < most else ""), *entries)
         if method.published:
             yield row("*the paper*", *(f"*{figure}*" for figure in method.published))
 
@@ -154,7 +163,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--table", choices=TABLES, action="append", help="default: all")
     parser.add_argument("--seeds", type=int, default=50, help="data sets for each entry")
-    parser.add_argument("--slow-seeds", type=int, default=10, help="for node-wise regression")
+    parser.add_argument("--slow-seeds", type=int, default=10, help="for the slow rows")
     given = parser.parse_args(arguments)
     if min(given.seeds, given.slow_seeds) < 1:
         parser.error("--seeds and --slow-seeds must be at least 1")

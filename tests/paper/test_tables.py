@@ -1,5 +1,7 @@
 """The benchmark's own parts, and its headline contrasts on a few seeds."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import optimize
 from scipy.special import expit
@@ -10,7 +12,8 @@ from benchmarks import paper, paper_peers
 
 def mean_rates(name, setting, n_methods, seeds):
     table = paper.TABLES[name]
-    entries = paper.measure(table.settings[setting], table.methods[:n_methods], seeds, seeds)
+    table = replace(table, methods=table.methods[:n_methods])
+    entries = paper.measure(table, setting, seeds, seeds)
     assert not any(entry.n_unconverged for entry in entries)
     return [np.mean(entry.rates) for entry in entries]
 

@@ -9,7 +9,7 @@ import iggl_dask as ig
 from tests.paper.samples import KIND_FOR, MIXED, distance, sample
 
 
-@pytest.mark.parametrize("phi", [0.02, 0.2])
+@pytest.mark.parametrize("phi", [0.02, 0.1])
 def test_theorem_1_the_shifted_criterion_has_the_graphical_lassos_minimum(phi):
     """Minimise over M, C and W by brute force."""
     n, m, lam = 12, 3, 0.05
