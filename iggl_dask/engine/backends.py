@@ -136,7 +136,9 @@ class Cluster(Threads):
             return self._client.run_on_scheduler(_in_a_thread, function)
 
     def close(self) -> None:
-        self._kept.clear()
+        # A traceback, which a notebook keeps, would otherwise hold them on the workers.
+        while self._kept:
+            self._kept.pop().release()
 
     def _cancel(self, futures: Sequence[Any]) -> None:
         if self._client.status == "running":

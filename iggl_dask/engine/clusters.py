@@ -53,6 +53,7 @@ def joined_cluster(
     import dask
     from dask.utils import parse_timedelta
     from distributed import Client, Security
+    from distributed.utils import silence_logging_cmgr
 
     authority, certificate, key = tls
     security = None
@@ -75,8 +76,12 @@ def joined_cluster(
             f"Cannot join the scheduler at {address}: {error}. Check that it "
             "runs, and that a tls:// scheduler is given --tls-ca-file, --tls-cert and --tls-key."
         ) from error
-    with client:
+    try:
         yield client
+    finally:
+        # Closing a client that has lost its scheduler logs a traceback, which adds nothing.
+        with silence_logging_cmgr(logging.CRITICAL):
+            client.close()
 
 
 def _address_in(scheduler_file: Path, seconds: float) -> str:

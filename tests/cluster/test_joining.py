@@ -37,11 +37,11 @@ def test_a_tls_cluster_admits_only_its_own_clients(processes, csv, graph, tmp_pa
             lambda dask_scheduler: list(dask_scheduler.task_prefixes)
         )
         other_cert, other_key = write_credentials(tmp_path / "other")
-        for wrong in ([], [*flags[:2], "--tls-cert", other_cert, "--tls-key", other_key]):
-            refused = processes.iggl(
-                *fit, "--overwrite", "--scheduler-file", cluster.file, *wrong,
-                DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT="1s",
-            )  # fmt: skip
+        again = *fit, "--overwrite", "--scheduler-file", cluster.file
+        for refused in [
+            processes.iggl(*again, *wrong, DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT="1s")
+            for wrong in ([], [*flags[:2], "--tls-cert", other_cert, "--tls-key", other_key])
+        ]:
             assert refused.wait(PATIENCE) == 1
             assert "Cannot join the scheduler" in refused.output()
             assert "Traceback" not in refused.output()

@@ -3,7 +3,7 @@
 import pytest
 
 import iggl_dask as ig
-from tests.cluster.harness import PATIENCE, after, replicates_in
+from tests.cluster.harness import PATIENCE, after, replicates_in, wait_until
 from tests.cluster.samples import ROBUST, assert_same_graph, assert_same_study
 
 
@@ -64,5 +64,7 @@ def test_a_task_that_outlives_its_retries_is_explained(cluster, hold, in_backgro
         cluster.kill(gate.holder(lambda: not run.done()))
         with pytest.raises(ig.IgglError, match=r"workers died on the task .* memory"):
             run.result(PATIENCE)
+        # `run` still holds the traceback, as a notebook would.
+        wait_until(lambda: not cluster.n_tasks(), "the data to be released")
     finally:
         cluster.client.run_on_scheduler(allow, usual)

@@ -30,7 +30,8 @@ def test_a_log_reports_only_long_steps_and_their_own_pace(monkeypatch, capsys):
 
 def test_a_terminal_gets_bars(csv, tmp_path):
     ours, theirs = pty.openpty()
-    command = "-m", "iggl_dask", "bootstrap", csv, "--lam", "0.1", "-o", tmp_path / "out"
+    flags = "--lam=0.1", "--replicates=10", f"--out={tmp_path / 'out'}"
+    command = "-m", "iggl_dask", "bootstrap", csv, *flags
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
     with subprocess.Popen([sys.executable, *command], stderr=theirs, env=environment) as process:
         os.close(theirs)

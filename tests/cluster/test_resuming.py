@@ -75,7 +75,7 @@ def test_the_scheduler_is_killed(cluster, command, checkpoint, study, tmp_path):
     (folder := tmp_path / "doomed").mkdir()
     with CommandCluster(folder) as doomed:
         gate = Gate(folder, "solve", second_batch_begun(checkpoint))
-        doomed.start(2).client.register_plugin(gate)
+        doomed.start(1).client.register_plugin(gate)
         doomed.client.close()
         process = command("--scheduler-file", doomed.file)
         gate.holder(lambda: process.poll() is None)
