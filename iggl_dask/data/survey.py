@@ -76,7 +76,8 @@ class Survey:
 
     @property
     def variance(self) -> np.ndarray:
-        return self.tally[_SQUARES] / np.maximum(self.n_rows - self.n_missing, 1) - self.mean**2
+        with np.errstate(invalid="ignore"):  # an infinite cell is reported with its place
+            return self.tally[_SQUARES] / np.maximum(self.n_rows - self.n_missing, 1) - self.mean**2
 
     @property
     def nonzero_rms(self) -> np.ndarray:

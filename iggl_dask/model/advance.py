@@ -21,7 +21,7 @@ def advance_on_sums(
 ) -> Chain:
     """Advance on the sums of the pass that the chain asked for."""
     try:
-        moments = moments_of(rules, sums, chain.isolated, first)
+        moments = moments_of(rules, sums, chain, first)
     except _NUMERICAL_FAILURES as error:
         chain = chain.copy()
         _fail(chain, error)
@@ -38,7 +38,8 @@ def advance(chain: Chain, generation: str, rules: Rules, moments: Moments) -> Ch
     chain, seen = chain.copy(), chain.at
     chain.at, chain.n_passes = None, chain.n_passes + 1
     if chain.spread is None:
-        chain.spread, chain.isolated = moments.spread, moments.isolated
+        chain.spread, chain.isolated = moments.present_spread, moments.isolated
+        chain.missing_share = moments.missing_share
     while chain.lams:
         try:
             point = _step(rules, chain, moments, seen, generation)

@@ -85,7 +85,7 @@ def mm_step(
 
 def _steps_back(rules: Rules, chain: Chain, moments: Moments, seen: Iterate) -> bool:
     """The line search: record F at `seen`, or if it rose, retake the last step at half length."""
-    objective = 2 * moments.loss / seen.phi + seen.prior
+    objective = 2 * moments.loss / seen.phi + moments.entropy + seen.prior
     last = chain.accepted
     if last is not None and last.generation == seen.generation:
         return False  # this pass retook a step

@@ -68,6 +68,7 @@ class Chain:
     # Frozen by the first pass.
     spread: np.ndarray | None = None
     isolated: np.ndarray | None = None
+    missing_share: np.ndarray | None = None
     warm: sparse.csr_array | None = None
     phi: float | None = None
     at: Iterate | None = None  # the next pass; None while the first pass will do

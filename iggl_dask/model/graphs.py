@@ -94,7 +94,7 @@ class GraphMaker:
 
 
 _CYCLED = (
-    "A few cells near the rejection threshold flipped between passes, "
+    "Cells near the rejection threshold kept flipping between passes, "
     "so the pass with the lowest objective was kept."
 )
 

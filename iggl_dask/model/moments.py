@@ -9,9 +9,11 @@ from iggl_dask._jit import kernel
 from iggl_dask.data.layout import is_constant
 from iggl_dask.errors import InputError
 from iggl_dask.losses.sums import Sums
+from iggl_dask.model.chain import Chain
 from iggl_dask.model.problem import Rules
 
 _TILE = 64
+_RESTORED_FROM_TO = (0.35, 0.6)
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,8 @@ class Moments:
     covariance: np.ndarray
     coefficients: np.ndarray  # terms × coordinates
     isolated: np.ndarray  # these have unit variance and no covariance
+    missing_share: np.ndarray
+    entropy: float  # Σ `restored_share` · log w_kk, at the W of the pass
     weight: float
     loss: float  # for a unit of weight
     down_weighted: np.ndarray  # shares
@@ -32,13 +36,29 @@ class Moments:
     def spread(self) -> np.ndarray:
         return np.sqrt(self.covariance.diagonal())
 
+    @property
+    def present_spread(self) -> np.ndarray:
+        """After a first pass, that of the present cells: the missing ones still lie at the mean."""
+        share = self.missing_share
+        return self.spread * np.sqrt((1 - restored_share(share)) / (1 - share))
+
+
+def restored_share(missing_share: np.ndarray) -> np.ndarray:
+    """The share of each coordinate's cells whose conditional variance 1/w_kk is added to S.
+
+    A filled cell has no scatter about its conditional mean, so a mostly missing column collapses
+    onto a neighbour, even one with which it shares no row. Restoring the variance, as mean-field EM
+    does, prevents that. With fewer missing cells it ranks edges worse, so it is phased in.
+    """
+    return missing_share * np.interp(missing_share, _RESTORED_FROM_TO, (0.0, 1.0))
+
 
 def moments_of(
-    rules: Rules, sums: Sums, isolated: np.ndarray | None = None, first: Sums | None = None
+    rules: Rules, sums: Sums, chain: Chain | None = None, first: Sums | None = None
 ) -> Moments:
-    """Regress X out. `first` completes sums that hold only changes.
+    """Regress X out of the sums of the pass that `chain` asked for, or of a first pass.
 
-    Unless given, the isolated coordinates are found: those with no variance of their own.
+    `first` completes sums that hold only changes.
     """
     m, half = len(rules.owners), sums.half
     if not sums.weight > 0:
@@ -53,18 +73,31 @@ def moments_of(
         raise FloatingPointError("the latent values overflowed")
     coefficients = np.linalg.pinv(square, rtol=100 * rules.rounding, hermitian=True) @ cross
     covariance = _schur(half, earlier, cross, coefficients, 1.0 / sums.weight)
-    if isolated is None:
+    if chain is not None and chain.isolated is not None and chain.missing_share is not None:
+        isolated, missing_share = chain.isolated, chain.missing_share
+    else:
         raw = 2 * half.diagonal()[:m] / sums.weight
         isolated = rules.constant | (covariance.diagonal() <= 10 * rules.rounding * raw)
+        missing_share = rules.missing_share
         if sums.powers.size:
             isolated |= is_constant(sums.powers)[rules.owners]
+            missing_share = (1 - sums.powers[0] / sums.weight).round(12)[rules.owners]
         _isolate_absent_levels(covariance, rules.owners, isolated)
+        missing_share = np.where(isolated, 0.0, missing_share)
     covariance[isolated], covariance[:, isolated] = 0.0, 0.0
     covariance[isolated, isolated] = 1.0
+    restored = restored_share(missing_share)
+    if chain is not None and chain.at is not None:
+        conditional = 1 / chain.at.precision.diagonal()
+    else:
+        conditional = covariance.diagonal() / (1 - restored)
+    covariance[np.diag_indices(m)] += restored * conditional
     return Moments(
         covariance,
         coefficients,
         isolated,
+        missing_share,
+        float(-restored @ np.log(conditional)),
         sums.weight,
         sums.loss / sums.weight,
         sums.down_weighted / sums.weight,

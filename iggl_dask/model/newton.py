@@ -7,13 +7,17 @@ from scipy import sparse
 
 from iggl_dask.model import solving
 from iggl_dask.model.chain import Chain, Iterate, Point
-from iggl_dask.model.moments import Moments
+from iggl_dask.model.moments import Moments, restored_share
 from iggl_dask.model.problem import PHI_TIMES_NORM, Rules
 
 _PATIENCE = 3  # passes that improve neither F nor the step, before a cycle is declared
+_SMALL_CYCLE, _CYCLE_IN_STANDARD_ERRORS = 0.05, 5.0
+_UNSTEADY = (
+    "Not converged: many cells keep flipping between kept and rejected. That happens when columns "
+    "trend or have clusters, as prices do. Transform them, or use the huber or gaussian loss."
+)
 _SLOWEST_RATE = 0.95
 _PHI_MARGIN = 10  # φ is set well under its limit, so that F stays one function as W grows
-_LARGEST_CYCLE = 0.1
 
 
 def negligible_phi(
@@ -42,9 +46,16 @@ def newton_step(rules: Rules, chain: Chain, moments: Moments, seen: Iterate | No
         phi = float(method.phi)
         if not trouble and solving.reaches(precision, phi, 1.0):
             trouble = solving.phi_too_large(phi, precision)
+    if chain.phi is not None and phi != chain.phi:
+        # Restate the history for the new φ, so that it stays comparable.
+        chain.history = [
+            each + 2 * moments.loss * (1 / phi - 1 / chain.phi) for each in chain.history
+        ]
+        chain.best = None
     chain.phi = phi
-    loss_phi = seen.phi if seen is not None else phi
-    chain.history.append(2 * moments.loss / loss_phi + solution.objective)
+    # The solve has counted the missing cells' variance at the old W; the last term takes it out.
+    missing = moments.entropy - restored_share(moments.missing_share).sum()
+    chain.history.append(2 * moments.loss / phi + solution.objective + missing)
     if trouble:
         return solving.point_from(rules, chain, moments, solution, trouble)
 
@@ -65,7 +76,11 @@ def newton_step(rules: Rules, chain: Chain, moments: Moments, seen: Iterate | No
         if chain.best is None or chain.history[-1] < chain.best.history[-1]:
             chain.best = point
         if _is_cycling(chain):
-            return replace(chain.best, cycled=True, n_passes=chain.n_passes)
+            best = replace(chain.best, n_passes=chain.n_passes)
+            noise = _CYCLE_IN_STANDARD_ERRORS / np.sqrt(moments.weight * rules.rows_per_weight)
+            if min(chain.changes[-_PATIENCE:]) <= max(noise, _SMALL_CYCLE):
+                return replace(best, cycled=True)
+            return replace(best, converged=False, trouble=_UNSTEADY)
     if chain.n_passes >= rules.max_iter:
         return replace(point, converged=False, trouble=solving.out_of_passes(rules, chain, moments))
     everywhere = (rules.firmness == 0).any() or (
@@ -84,9 +99,9 @@ def _error_left(changes: list[float], least_rate: float) -> float:
 
 
 def _is_cycling(chain: Chain) -> bool:
-    """Whether a few cells are flipping between kept and rejected, while nothing else moves."""
+    """Whether cells are flipping between kept and rejected, so that F no longer falls."""
     history, changes = chain.history, chain.changes
-    if len(changes) <= _PATIENCE or changes[-1] > _LARGEST_CYCLE:
+    if len(changes) <= _PATIENCE:
         return False
     # F is mostly the rejected cells' constant loss over φ, and repeats only up to rounding.
     least = min(history[:-_PATIENCE])

@@ -19,7 +19,7 @@ from iggl_dask.results.path import GraphPath
 
 _EDGES_PER_VARIABLE = 10
 _FEWEST_CHAINS, _LAMS_PER_CHAIN = 4, 3
-_POINTS_PAST_BEST = 8
+_POINTS_PAST_BEST, _FAILURES_IN_A_ROW = 8, 4
 
 
 def run_path(
@@ -88,7 +88,7 @@ def _grid(driver: Driver, n_lams: int) -> list[float]:
     if saved := driver.checkpoint.get("grid"):
         return saved  # type: ignore[no-any-return]
     moments, rules = driver.first_moments, driver.problem.rules
-    top = lam_max(moments.covariance, penalty_at(rules, moments.spread, 1.0)) * (1 + 1e-6)
+    top = lam_max(moments.covariance, penalty_at(rules, moments.present_spread, 1.0)) * (1 + 1e-6)
     span = min(0.1, 1 / math.sqrt(moments.weight * rules.rows_per_weight))
     lams = np.geomspace(top, top * span, n_lams).tolist() if top > 0 else [1.0]
     driver.checkpoint.put("grid", lams)
@@ -136,10 +136,12 @@ def _fit_points(
 
 
 def _is_past_best(points: Sequence[Point], criterion: str) -> bool:
-    """Whether the criterion has had time to come down again, and has not."""
+    """Whether the criterion has had time to come down again, and has not, or fits keep failing."""
     scores = np.array([point.scores.get(criterion, math.nan) for point in points])
     if np.isnan(scores).all():
         return False
+    if not any(point.converged for point in points[-_FAILURES_IN_A_ROW:]):
+        return True
     best = int(np.nanargmin(scores))
     has_doubled = points[-1].n_edges > 2 * points[best].n_edges + 20
     return has_doubled and len(points) - 1 - best >= _POINTS_PAST_BEST

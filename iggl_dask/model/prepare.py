@@ -118,8 +118,8 @@ def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Op
         notes.append(f"{missing_share.mean():.2%} of cells are missing; they carry no loss.")
     sparse_columns = [names[k] for k in np.flatnonzero(missing_share > _MOSTLY_MISSING)]
     warning = (
-        f"More than half of the cells are missing in {listing(sparse_columns)}. Filling them "
-        "from their neighbours inflates these columns' edges; consider excluding them."
+        f"More than half of the cells are missing in {listing(sparse_columns)}. Their edges "
+        "rest on few rows, and on cells filled from their neighbours; consider excluding them."
     )
     offset_name = "log_total" if layout.offset_is_total else "offset"
     terms = ["intercept", *roles.covariate_names, offset_name][:n_terms]

@@ -16,7 +16,7 @@ from iggl_dask.model import solving
 from iggl_dask.model.chain import Iterate, Point
 from iggl_dask.model.criteria import scored
 from iggl_dask.model.driver import Driver
-from iggl_dask.model.moments import Moments
+from iggl_dask.model.moments import Moments, restored_share
 from iggl_dask.model.newton import negligible_phi
 from iggl_dask.model.problem import Rules
 
@@ -51,9 +51,9 @@ def _scored(point: Point, rules: Rules, moments: Moments) -> dict[str, float]:
 
 def _reference(driver: Driver, lam: float) -> Moments:
     rules, first = driver.problem.rules, driver.first_moments
-    penalty = replace(solving.penalty_at(rules, first.spread, lam), kind="l1")
-    kept_share = 1 - solving.free_shares(rules, first)
-    at = Iterate.diagonal(first.spread**2 / kept_share, len(first.coefficients), 0.0)
+    penalty = replace(solving.penalty_at(rules, first.present_spread, lam), kind="l1")
+    variance = first.present_spread**2 / np.maximum(1 - rules.rejects * first.down_weighted, 0.1)
+    at = Iterate.diagonal(variance, len(first.coefficients), 0.0)
     moments = _restored(rules, first, at.precision)
     for _ in range(_MOST_STEPS):
         precision = driver.engine.solve(_solved, moments.covariance, penalty, at.precision)
@@ -72,9 +72,10 @@ def _solved(covariance: np.ndarray, penalty: Penalty, warm: sparse.csr_array) ->
 
 
 def _restored(rules: Rules, moments: Moments, precision: sparse.csr_array) -> Moments:
-    """Add the mean conditional covariance of the filled cells, to first order in W's edges."""
+    """Complete the mean conditional covariance of the filled cells, to first order in W's edges."""
     share, entries = solving.free_shares(rules, moments), precision.tocoo()
     variance, j, k = share / precision.diagonal(), entries.row, entries.col
     covariance = moments.covariance.copy()
-    covariance[j, k] += np.where(j == k, variance[j], -entries.data * variance[j] * variance[k])
+    unrestored = (share - restored_share(moments.missing_share)) / precision.diagonal()
+    covariance[j, k] += np.where(j == k, unrestored[j], -entries.data * variance[j] * variance[k])
     return replace(moments, covariance=covariance)

@@ -84,8 +84,10 @@ def change(moments: Moments, precision: sparse.csr_array, at: Iterate | None) ->
 
 def free_shares(rules: Rules, moments: Moments) -> np.ndarray:
     """The share of each coordinate's cells that follow their neighbours however small φ is."""
-    shares = rules.missing_share + rules.rejects * moments.down_weighted
-    return np.where(moments.isolated, 0.0, np.where(rules.firmness == 0, 0.5, shares))
+    shares = moments.missing_share + rules.rejects * moments.down_weighted
+    shares = np.where(moments.isolated, 0.0, np.where(rules.firmness == 0, 0.5, shares))
+    # Filling a cell moves S by about its share, so so few as these cannot be felt.
+    return shares if shares.max() > rules.method.tol else np.zeros_like(shares)
 
 
 def trouble_with(chain: Chain, moments: Moments, solution: Solution) -> str:

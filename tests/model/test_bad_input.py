@@ -87,6 +87,11 @@ def test_running_out_of_passes_is_not_convergence():
         assert not ig.fit(data_for("tukey"), lam=0.1, max_iter=2).converged
 
 
+def test_tukey_on_prices_instead_of_returns_explains_itself(real_data):
+    with pytest.warns(ig.IgglWarning, match="keep flipping.*as prices do"):
+        assert not ig.fit(real_data / "sp500/prices.csv.gz", "tukey", lam=0.75).converged
+
+
 @pytest.mark.parametrize("algorithm", ["newton", "mm"])
 def test_too_large_a_phi_is_explained(algorithm):
     with pytest.warns(ig.IgglWarning, match="Give phi below"):

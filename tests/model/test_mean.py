@@ -122,6 +122,20 @@ def test_a_mostly_missing_column_is_warned_of():
         assert ig.fit(data, "gaussian", lam=0.2).converged
 
 
+@pytest.mark.parametrize("algorithm", ["newton", "mm"])
+def test_columns_that_share_no_row_are_not_tied_together(algorithm):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(200, 1)) + 0.5 * rng.normal(size=(200, 6))
+    data[70:, 0] = data[:130, 1] = np.nan
+    with pytest.warns(ig.IgglWarning, match="missing in '0', '1'"):
+        graph = ig.fit(data, "gaussian", lam=0.05, algorithm=algorithm, phi=0.03, tol=1e-2)
+    assert graph.converged
+    assert np.all(np.diff(graph.history) < 1e-6)
+    assert graph.edges.loc[0, ["source", "target"]].tolist() != ["0", "1"]
+    diagonal = graph.precision.diagonal()
+    assert diagonal[:2].max() < 1.5 * diagonal[2:].mean()
+
+
 def test_multinomial_latents_minimise_the_joint_loss():
     rng = np.random.default_rng(0)
     codes = rng.choice(3, 500, p=[0.2, 0.5, 0.3])
