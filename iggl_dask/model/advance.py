@@ -37,9 +37,7 @@ def advance(chain: Chain, generation: str, rules: Rules, moments: Moments) -> Ch
     """Return the chain, further on. The given one is left as it is, for a task that is rerun."""
     chain, seen = chain.copy(), chain.at
     chain.at, chain.n_passes = None, chain.n_passes + 1
-    if chain.spread is None:
-        chain.spread, chain.isolated = moments.present_spread, moments.isolated
-        chain.missing_share = moments.missing_share
+    chain.frozen = chain.frozen or moments.frozen()
     while chain.lams:
         try:
             point = _step(rules, chain, moments, seen, generation)

@@ -35,9 +35,9 @@ def begin(rules: Rules, chain: Chain, moments: Moments) -> None:
         else:
             phi = negligible_phi(rules, moments.spread, precision, None)
         at = Iterate.diagonal(moments.spread**2, len(moments.coefficients), phi, at.generation)
-    assert chain.spread is not None
+    assert chain.frozen is not None
     penalty, diagonal = (
-        solving.penalty_at(rules, chain.spread, chain.lams[0]),
+        solving.penalty_at(rules, chain.frozen.spread, chain.lams[0]),
         at.precision.diagonal(),
     )
     prior = -np.log(diagonal).sum()
@@ -85,7 +85,8 @@ def mm_step(
 
 def _steps_back(rules: Rules, chain: Chain, moments: Moments, seen: Iterate) -> bool:
     """The line search: record F at `seen`, or if it rose, retake the last step at half length."""
-    objective = 2 * moments.loss / seen.phi + moments.entropy + seen.prior
+    added = moments.entropy + moments.closure @ (seen.precision @ moments.closure)
+    objective = 2 * moments.loss / seen.phi + added + seen.prior
     last = chain.accepted
     if last is not None and last.generation == seen.generation:
         return False  # this pass retook a step

@@ -34,6 +34,16 @@ class Iterate:
 
 
 @dataclass(frozen=True)
+class Frozen:
+    """What the first pass fixes, so that F stays one function. See `Moments`."""
+
+    spread: np.ndarray  # d, the penalty's scale
+    isolated: np.ndarray
+    missing_share: np.ndarray
+    closure: np.ndarray
+
+
+@dataclass(frozen=True)
 class Point:
     """The fit at one λ. If it failed, `precision` is None and `trouble` is the cause."""
 
@@ -65,10 +75,7 @@ class Chain:
     scored: bool = False
     keeps_refit: bool = False
     points: list[Point] = field(default_factory=list)
-    # Frozen by the first pass.
-    spread: np.ndarray | None = None
-    isolated: np.ndarray | None = None
-    missing_share: np.ndarray | None = None
+    frozen: Frozen | None = None
     warm: sparse.csr_array | None = None
     phi: float | None = None
     at: Iterate | None = None  # the next pass; None while the first pass will do
@@ -111,4 +118,10 @@ class Chain:
         return cls(**{**record, **parts, "points": [Point(**each) for each in record["points"]]})
 
 
-_PARTS: dict[str, Any] = {"draw": Draw, "at": Iterate, "accepted": Iterate, "best": Point}
+_PARTS: dict[str, Any] = {
+    "draw": Draw,
+    "frozen": Frozen,
+    "at": Iterate,
+    "accepted": Iterate,
+    "best": Point,
+}

@@ -109,7 +109,7 @@ class Driver:
         rules, first = self.problem.rules, self.first_moments
         request = self._solving_request(None, at, float(free_shares(rules, first).mean()))
         (sums,) = self.engine.compute("Reading rows", self._passes([request]))
-        chain = Chain("", [], isolated=first.isolated, missing_share=first.missing_share, at=at)
+        chain = Chain("", [], frozen=first.frozen(), at=at)
         return moments_of(rules, sums, chain, self._first_sums if request.changes_only else None)
 
     def first_passes(self, draws: Sequence[Draw]) -> list[Any]:

@@ -9,7 +9,7 @@ from iggl_dask._jit import kernel
 from iggl_dask.data.layout import is_constant
 from iggl_dask.errors import InputError
 from iggl_dask.losses.sums import Sums
-from iggl_dask.model.chain import Chain
+from iggl_dask.model.chain import Chain, Frozen
 from iggl_dask.model.problem import Rules
 
 _TILE = 64
@@ -24,6 +24,7 @@ class Moments:
     coefficients: np.ndarray  # terms × coordinates
     isolated: np.ndarray  # these have unit variance and no covariance
     missing_share: np.ndarray
+    closure: np.ndarray  # uuᵀ is part of the covariance
     entropy: float  # Σ `restored_share` · log w_kk, at the W of the pass
     weight: float
     loss: float  # for a unit of weight
@@ -36,11 +37,12 @@ class Moments:
     def spread(self) -> np.ndarray:
         return np.sqrt(self.covariance.diagonal())
 
-    @property
-    def present_spread(self) -> np.ndarray:
-        """After a first pass, that of the present cells: the missing ones still lie at the mean."""
+    def frozen(self) -> Frozen:
+        """What a chain keeps of its first pass."""
+        # The missing cells still lie at the mean, so take the spread of the present ones.
         share = self.missing_share
-        return self.spread * np.sqrt((1 - restored_share(share)) / (1 - share))
+        spread = self.spread * np.sqrt((1 - restored_share(share)) / (1 - share))
+        return Frozen(spread, self.isolated, share, self.closure)
 
 
 def restored_share(missing_share: np.ndarray) -> np.ndarray:
@@ -73,8 +75,8 @@ def moments_of(
         raise FloatingPointError("the latent values overflowed")
     coefficients = np.linalg.pinv(square, rtol=100 * rules.rounding, hermitian=True) @ cross
     covariance = _schur(half, earlier, cross, coefficients, 1.0 / sums.weight)
-    if chain is not None and chain.isolated is not None and chain.missing_share is not None:
-        isolated, missing_share = chain.isolated, chain.missing_share
+    if chain is not None and chain.frozen is not None:
+        isolated, missing_share = chain.frozen.isolated, chain.frozen.missing_share
     else:
         raw = 2 * half.diagonal()[:m] / sums.weight
         isolated = rules.constant | (covariance.diagonal() <= 10 * rules.rounding * raw)
@@ -92,11 +94,16 @@ def moments_of(
     else:
         conditional = covariance.diagonal() / (1 - restored)
     covariance[np.diag_indices(m)] += restored * conditional
+    frozen = chain.frozen if chain is not None else None
+    closure = _closure(rules, covariance, isolated) if frozen is None else frozen.closure
+    if closure.any():
+        _add_outer(covariance, closure)
     return Moments(
         covariance,
         coefficients,
         isolated,
         missing_share,
+        closure,
         float(-restored @ np.log(conditional)),
         sums.weight,
         sums.loss / sums.weight,
@@ -113,6 +120,28 @@ def residual_trace(sums: Sums, precision: sparse.csr_array, coefficients: np.nda
     cross, square = _design_products(sums.half, precision.shape[0])
     own = 2 * entries.data @ sums.half[entries.row, entries.col]
     return float(own + np.sum((square @ coefficients - 2 * cross).T * (precision @ coefficients.T)))
+
+
+def _closure(rules: Rules, covariance: np.ndarray, isolated: np.ndarray) -> np.ndarray:
+    """The u for which S + uuᵀ gives back the variance that regressing on the row total took.
+
+    The total is made of these very columns, so given it they must sum to about a constant, and
+    even independent counts would be linked negatively. Where the standardised columns vary less
+    than independent ones along that sum, they are topped up to it.
+    """
+    direction, spread = rules.total_direction * ~isolated, np.sqrt(covariance.diagonal())
+    if not direction.any():
+        return direction
+    direction /= np.linalg.norm(direction)
+    variance = (direction / spread) @ covariance @ (direction / spread)
+    return np.sqrt(max(1 - variance, 0.0)) * direction * spread
+
+
+@kernel
+def _add_outer(matrix: np.ndarray, vector: np.ndarray) -> None:
+    for j in range(len(vector)):
+        for k in range(len(vector)):
+            matrix[j, k] += vector[j] * vector[k]
 
 
 def _design_products(half: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:

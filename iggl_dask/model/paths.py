@@ -11,13 +11,16 @@ from iggl_dask.glasso import lam_max
 from iggl_dask.model.chain import Chain, Point
 from iggl_dask.model.driver import Driver
 from iggl_dask.model.graphs import GraphMaker
+from iggl_dask.model.problem import Problem
 from iggl_dask.model.reference import needs_reference, rescored
 from iggl_dask.model.resampled_criteria import cross_validate, stars
 from iggl_dask.model.solving import penalty_at
 from iggl_dask.options import PathOptions
+from iggl_dask.results.edges import edge_list
 from iggl_dask.results.path import GraphPath
 
 _EDGES_PER_VARIABLE = 10
+_FEWEST_SHARED_ROWS, _FLIMSY_SHARE = 2, 0.1
 _FEWEST_CHAINS, _LAMS_PER_CHAIN = 4, 3
 _POINTS_PAST_BEST, _FAILURES_IN_A_ROW = 8, 4
 
@@ -62,6 +65,8 @@ def run_path(
             f"{max_edges:,} edges; max_edges (--max-edges) moves that end."
         )
     doubts = _doubts(scores, select, selected, len(problem.names))
+    if selected is not None:
+        doubts += _rare_doubts(problem, points[selected])
     make = GraphMaker(problem, settings)
     graphs = [make(point) for point in points]
     for graph, score in zip(graphs, scores[select], strict=True):
@@ -88,7 +93,7 @@ def _grid(driver: Driver, n_lams: int) -> list[float]:
     if saved := driver.checkpoint.get("grid"):
         return saved  # type: ignore[no-any-return]
     moments, rules = driver.first_moments, driver.problem.rules
-    top = lam_max(moments.covariance, penalty_at(rules, moments.present_spread, 1.0)) * (1 + 1e-6)
+    top = lam_max(moments.covariance, penalty_at(rules, moments.frozen().spread, 1.0)) * (1 + 1e-6)
     span = min(0.1, 1 / math.sqrt(moments.weight * rules.rows_per_weight))
     lams = np.geomspace(top, top * span, n_lams).tolist() if top > 0 else [1.0]
     driver.checkpoint.put("grid", lams)
@@ -186,3 +191,18 @@ def _doubts(scores: pd.DataFrame, select: str, selected: int | None, m: int) -> 
     elif selected == 0 and len(scores) > 1:
         doubts.append(f"{name} chose the sparse end of the path. Add larger values to lams.")
     return doubts
+
+
+def _rare_doubts(problem: Problem, point: Point) -> list[str]:
+    """The criteria take correlations as Gaussian, and those of rare events have longer tails."""
+    assert point.precision is not None
+    first, second, _ = edge_list(point.precision, problem.rules.owners)
+    shared_rows = point.lam * np.sqrt(problem.n_unusual[first] * problem.n_unusual[second])
+    n_flimsy = int(np.sum(shared_rows < _FEWEST_SHARED_ROWS))
+    if n_flimsy <= _FLIMSY_SHARE * len(first) or not problem.rules.method.standardize:
+        return []
+    return [
+        f"{n_flimsy:,} of the {len(first):,} edges join columns so rare that one or two shared "
+        "rows make an edge, and the criterion cannot tell those from chance. Leave rare columns "
+        "out with min_df (--min-df), or check the edges with bootstrap."
+    ]

@@ -13,6 +13,7 @@ from iggl_dask.engine.engine import Engine
 from iggl_dask.errors import InputError
 from iggl_dask.losses import Gaussian, Loss
 from iggl_dask.losses.base import Column, Marginal
+from iggl_dask.losses.logistic import share_of_higher
 from iggl_dask.losses.sparse_gram import ZeroCurves, zero_curves
 from iggl_dask.losses.table import LossTable, build_table
 from iggl_dask.model.marginals import Gathered, Wanted, gather, with_moments
@@ -101,6 +102,7 @@ def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Op
         firmness=table.firmness,
         constant=constant[owners],
         missing_share=missing_share[owners],
+        total_direction=_total_direction(layout, columns, losses)[owners],
         rejects=table.coordinates.robust & (table.coordinates.anchor == 0),
         units=table.units,
         variance=np.where(is_exact, 1.0, variance * table.coordinates.gain**2),
@@ -136,6 +138,7 @@ def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Op
         term_names=terms,
         levels=source.levels,
         n_rows=int(n_rows),
+        n_unusual=_n_unusual(columns, filled * n_rows, n_rows),
         digest=seen.digest,
         notes=notes,
         warnings=[warning] if sparse_columns else [],
@@ -165,6 +168,19 @@ def _with_standard_design(layout: Layout, gathered: Gathered, notes: list[str]) 
     scale = np.where(scale > 1e-12 * np.abs(centre), scale / 4, np.inf)
     centre[:1], scale[:1] = 0.0, 1.0
     return replace(layout, design_centre=centre, design_scale=scale)
+
+
+def _total_direction(layout: Layout, columns: list[Column], losses: list[Loss]) -> np.ndarray:
+    """A count's standard deviation given the total is about the root of its mean."""
+    is_counted = [each._is_count or layout.view == "presence" for each in losses]
+    means = np.nan_to_num([column.mean for column in columns])
+    return np.sqrt(np.where(is_counted, means, 0.0) * layout.offset_is_total)
+
+
+def _n_unusual(columns: list[Column], n_nonzero: np.ndarray, n_rows: float) -> np.ndarray:
+    higher = [share_of_higher(c) if c.n_distinct == 2 else np.nan for c in columns]
+    rarer = n_rows * np.minimum(higher, np.subtract(1, higher))
+    return np.where(np.isnan(rarer), n_nonzero, rarer)
 
 
 def _fit(loss: Loss, column: Column, is_flat: bool) -> list[Marginal]:

@@ -45,6 +45,7 @@ class Rules:
     firmness: np.ndarray
     constant: np.ndarray
     missing_share: np.ndarray
+    total_direction: np.ndarray  # each standardised count's part in the row total, if that is in X
     rejects: np.ndarray  # whether a down-weighted cell is free to follow its neighbours
     units: np.ndarray
     variance: np.ndarray  # of y as the loss sees it
@@ -71,6 +72,9 @@ class Problem:
     term_names: list[str]
     levels: Mapping[int, Sequence[str]]  # of the stored columns that hold text
     n_rows: int
+    n_unusual: (
+        np.ndarray
+    )  # for each variable, the rows that are not at its commonest value, or more
     digest: int
     notes: list[str]
     warnings: list[str]

@@ -51,8 +51,8 @@ def _scored(point: Point, rules: Rules, moments: Moments) -> dict[str, float]:
 
 def _reference(driver: Driver, lam: float) -> Moments:
     rules, first = driver.problem.rules, driver.first_moments
-    penalty = replace(solving.penalty_at(rules, first.present_spread, lam), kind="l1")
-    variance = first.present_spread**2 / np.maximum(1 - rules.rejects * first.down_weighted, 0.1)
+    penalty = replace(solving.penalty_at(rules, first.frozen().spread, lam), kind="l1")
+    variance = first.frozen().spread ** 2 / np.maximum(1 - rules.rejects * first.down_weighted, 0.1)
     at = Iterate.diagonal(variance, len(first.coefficients), 0.0)
     moments = _restored(rules, first, at.precision)
     for _ in range(_MOST_STEPS):

@@ -39,22 +39,22 @@ def cross_validate(driver: Driver, lams: Sequence[float], options: PathOptions) 
     fitted = {c.name: c for c in driver.fit_many(chains, "Cross-validating", n_folds * len(lams))}
     held_out = driver.first_passes([fold(number, False) for number in range(n_folds)])
     tasks = [
-        driver.engine.call("score", _held_out_loss, fitted[chain.name].points, lazy=[sums])
+        driver.engine.call("score", _held_out_loss, fitted[chain.name], lazy=[sums])
         for chain, sums in zip(chains, held_out, strict=True)
     ]
     losses, weights = zip(*driver.engine.compute("Scoring the folds", tasks), strict=True)
     return np.sum(losses, axis=0) / sum(weights)
 
 
-def _held_out_loss(points: Sequence[Point], sums: Sums) -> tuple[list[float], float]:
-    losses = [
-        math.nan
-        if point.refit is None or point.coefficients is None
-        else residual_trace(sums, point.refit, point.coefficients)
-        - sums.weight * point.refit_log_det
-        for point in points
-    ]
-    return losses, sums.weight
+def _held_out_loss(chain: Chain, sums: Sums) -> tuple[list[float], float]:
+    def loss(point: Point) -> float:
+        if point.refit is None or point.coefficients is None or chain.frozen is None:
+            return math.nan
+        closure = chain.frozen.closure @ (point.refit @ chain.frozen.closure)
+        trace = residual_trace(sums, point.refit, point.coefficients)
+        return trace + sums.weight * (closure - point.refit_log_det)
+
+    return [loss(point) for point in chain.points], sums.weight
 
 
 def stars(driver: Driver, points: Sequence[Point], options: PathOptions) -> np.ndarray:

@@ -28,8 +28,8 @@ def count_edges(rules: Rules, precision: sparse.csr_array) -> int:
 
 def solve_step(rules: Rules, chain: Chain, moments: Moments) -> Solution:
     """Solve at the chain's present λ, or move that λ to the wanted number of edges."""
-    assert chain.spread is not None
-    penalty, tol = penalty_at(rules, chain.spread, chain.lams[0]), rules.method.tol / 10
+    assert chain.frozen is not None
+    penalty, tol = penalty_at(rules, chain.frozen.spread, chain.lams[0]), rules.method.tol / 10
     if chain.n_edges is None:
         solution = solve(moments.covariance, penalty, warm=chain.warm, tol=tol)
     else:
@@ -92,8 +92,8 @@ def free_shares(rules: Rules, moments: Moments) -> np.ndarray:
 
 def trouble_with(chain: Chain, moments: Moments, solution: Solution) -> str:
     """Why the chain cannot go on at this λ, or nothing."""
-    assert chain.spread is not None
-    growth = moments.spread / chain.spread
+    assert chain.frozen is not None
+    growth = moments.spread / chain.frozen.spread
     if chain.n_passes > 2 and not growth.min() > 1 / _DEGENERATE_FACTOR:
         return f"The fit degenerated: a latent variance collapsed. {_ANCHOR_ADVICE}."
     if not growth.max() < _DEGENERATE_FACTOR:
@@ -107,10 +107,10 @@ def trouble_with(chain: Chain, moments: Moments, solution: Solution) -> str:
 
 
 def out_of_passes(rules: Rules, chain: Chain, moments: Moments) -> str:
-    assert chain.spread is not None
+    assert chain.frozen is not None
     message = f"Not converged after {rules.max_iter} passes. Raise max_iter (--max-iter) or tol."
     if (rules.firmness == 0).any():
-        growth = (moments.spread / chain.spread) ** 2
+        growth = (moments.spread / chain.frozen.spread) ** 2
         message += (
             f" Latent variances have moved by factors of {growth.min():.2g} to {growth.max():.2g}: "
             f"without an anchor the fit can degenerate. {_ANCHOR_ADVICE}."

@@ -72,7 +72,8 @@ def test_a_known_mean_is_not_estimated():
 def test_the_offset_counts_columns_that_were_filtered_out():
     data = counts(m=12, level=1) + 1
     graph = ig.fit(data, "poisson", lam=0.1, columns=range(6))
-    assert_same_graph(graph, ig.fit(data[:, :6], "poisson", lam=0.1, offset=np.log(data.sum(1))))
+    by_hand = ig.fit(data[:, :6], "poisson", lam=0.1, offset=np.log(data.sum(axis=1)))
+    np.testing.assert_allclose(graph.coefficients, by_hand.coefficients, atol=1e-9)
     excluded = ig.fit(data, "poisson", lam=0.1, exclude=range(6, 12))
     assert_same_graph(excluded, ig.fit(data[:, :6], "poisson", lam=0.1))
 

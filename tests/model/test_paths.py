@@ -108,6 +108,24 @@ def test_collinear_columns_do_not_stop_selection(third):
     assert graph.n_edges <= 20
 
 
+@pytest.mark.parametrize("options", [{}, {"select": "cv"}, {"view": "presence"}], ids=str)
+@pytest.mark.parametrize("m", [10, 40])
+@pytest.mark.filterwarnings("ignore:.* chose the empty graph")
+def test_independent_counts_are_not_linked_through_their_total(m, options):
+    found = []
+    for rng in map(np.random.default_rng, range(3)):
+        data = rng.poisson(np.exp(0.5 * rng.normal(size=(3000, 1)) + 0.5 * rng.normal(size=m)))
+        graph = ig.fit(data, n_lams=10, **options)
+        assert (graph.edges["partial_correlation"].abs() < 0.05).all()
+        found.append(graph.n_edges)
+    assert np.median(found) <= 1  # cross-validation now and then keeps many faint edges
+
+
+def test_edges_between_very_rare_columns_are_warned_of():
+    with pytest.warns(ig.IgglWarning, match="so rare.*min_df"):
+        ig.fit(np.random.default_rng(0).random((500, 100)) < 0.01, n_lams=15)
+
+
 def test_an_empty_or_end_choice_is_explained():
     with pytest.warns(ig.IgglWarning, match="empty graph.*n_edges"):
         ig.fit(np.random.default_rng(0).normal(size=(300, 10)))

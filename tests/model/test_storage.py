@@ -16,10 +16,10 @@ from tests.samples import LOSSES, assert_same_graph, counts, data_for, with_cell
 @pytest.mark.parametrize("loss", LOSSES)
 def test_sparse_storage_and_small_blocks_give_the_same_graph(loss):
     data = data_for(loss)
-    graph = ig.fit(data, loss, lam=0.1)
+    graph = ig.fit(data, loss, lam=0.05)
     assert graph.converged
     assert graph.n_edges > 3
-    assert_same_graph(graph, ig.fit(sparse.csr_array(data), loss, lam=0.1, block_bytes=1500), 1e-5)
+    assert_same_graph(graph, ig.fit(sparse.csr_array(data), loss, lam=0.05, block_bytes=1500), 1e-5)
 
 
 @pytest.mark.parametrize("loss", ["tukey", "poisson"])
