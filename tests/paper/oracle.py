@@ -21,6 +21,7 @@ class Model:
     anchor: float = 0.0
     units: np.ndarray | float = 1.0
     covariate: np.ndarray | None = None
+    added: np.ndarray | float = 0.0  # to S, which is the penalty tr(added·W)
     damping: float = 1.0  # shortens the steps of an unbounded loss, and keeps their fixed point
 
     def total(self, theta):
@@ -36,8 +37,12 @@ class Model:
             design = np.column_stack([design, self.covariate])
         return self.base + design @ np.linalg.lstsq(design, xi - self.base)[0]
 
+    def covariance_of(self, xi):
+        residuals = xi - self.mean_of(xi)
+        return residuals.T @ residuals / len(xi) + self.added
+
     def spread_of(self, xi):
-        return (xi - self.mean_of(xi)).std(axis=0)
+        return np.sqrt(self.covariance_of(xi).diagonal())
 
     def in_data_units(self, W):
         return W / self.units / np.reshape(self.units, (-1, 1))
@@ -71,15 +76,23 @@ def bernoulli(y, anchor):
     return Model(y, base, value, gradient, 0.25 + anchor, anchor)
 
 
-def poisson(y, anchor, by_total=False):
-    """With `by_total`, the log row total is the offset and a covariate."""
-    exposure = y.sum(axis=1) if by_total else np.ones(len(y))
+def poisson(y, anchor, offset=None):
+    """An offset is also a covariate."""
+    exposure = np.ones(len(y)) if offset is None else np.exp(offset)
     base = np.log(np.outer(exposure, y.sum(axis=0) / exposure.sum()))
     value, gradient = (lambda t: np.exp(t) - y * t), (lambda t: np.exp(t) - y)
     scale = y.mean(axis=0) + anchor
-    covariate = np.log(exposure) if by_total else None
     damping = np.max((y + np.exp(base) + anchor) / scale)
-    return Model(y, base, value, gradient, scale, anchor, covariate=covariate, damping=damping)
+    return Model(y, base, value, gradient, scale, anchor, covariate=offset, damping=damping)
+
+
+def poisson_by_total(y, anchor):
+    """The log row total is the offset, and S gets back the variance that this takes away."""
+    model = poisson(y, anchor, np.log(y.sum(axis=1)))
+    S = model.covariance_of(least_loss(model))
+    spread, along = np.sqrt(S.diagonal()), np.sqrt(y.sum(axis=0) / y.sum())
+    lost = max(0, 1 - along / spread @ S @ (along / spread))
+    return replace(model, added=lost * np.outer(along * spread, along * spread))
 
 
 def reparameterised_poisson(y, anchor):
@@ -108,12 +121,17 @@ def graphical_lasso(S, penalty, state=None):
     raise AssertionError("the reference solver did not converge")
 
 
-def spread_at_least_loss(model):
-    """The penalty's scale: the spread of the cells' own minimisers, sought from the mean."""
+def least_loss(model):
+    """Each cell's own minimiser, sought from the mean."""
     theta = model.base
     for _ in range(1000):
         theta = theta - model.slope(theta) / model.damping
-    return model.spread_of(theta)
+    return theta
+
+
+def spread_at_least_loss(model):
+    """The penalty's scale, unless the fit starts with a gradient step."""
+    return model.spread_of(least_loss(model))
 
 
 def algorithm_one(model, lam, phi, start="mean", n_steps=None, spread=None):
@@ -123,7 +141,7 @@ def algorithm_one(model, lam, phi, start="mean", n_steps=None, spread=None):
     that of the first step's Ξ.
     """
     n, m = model.y.shape
-    xi, mean, W = model.y if start == "data" else model.base, model.base, None
+    xi, mean = model.y if start == "data" else model.base, model.base
     W, state, history = np.diag(1 / model.y.var(axis=0)), None, []
     for _ in range(n_steps or 20_000):
         theta = xi + phi * (mean - xi) @ W
@@ -134,11 +152,11 @@ def algorithm_one(model, lam, phi, start="mean", n_steps=None, spread=None):
             2 * model.total(theta) / (n * phi)
             + np.sum((theta - mean) @ W * (xi - mean)) / n
             - np.linalg.slogdet(W)[1]
-            + np.sum(penalty * abs(W))
+            + np.sum(penalty * abs(W) + model.added * W)
         )
         xi = xi + step
         mean = model.mean_of(xi)
-        W, state = graphical_lasso((xi - mean).T @ (xi - mean) / n, penalty, state)
+        W, state = graphical_lasso(model.covariance_of(xi), penalty, state)
         if n_steps is None and abs(step).max() < 1e-7:
             break
     else:

@@ -11,6 +11,7 @@ from tests.paper import oracle
 from tests.paper.samples import KIND_FOR, MIXED, distance, sample
 
 LAM, PHI = 0.1, 0.08
+OFFSET = np.linspace(-0.3, 0.3, 150)
 # Each case: the data's kind, the reference model, and the package's loss and options.
 CASES = {
     "gaussian": ("real", oracle.gaussian, "gaussian", {}),
@@ -23,7 +24,13 @@ CASES = {
         {"anchor": 0.1},
     ),
     "poisson": ("counts", lambda y: oracle.poisson(y, 0.3), "poisson", {"offset": "none"}),
-    "poisson, offset": ("counts", lambda y: oracle.poisson(y, 0.3, by_total=True), "poisson", {}),
+    "poisson, offset": (
+        "counts",
+        lambda y: oracle.poisson(y, 0.3, OFFSET),
+        "poisson",
+        {"offset": OFFSET},
+    ),
+    "poisson, total": ("counts", lambda y: oracle.poisson_by_total(y, 0.3), "poisson", {}),
 }
 
 

@@ -36,3 +36,11 @@ def test_senators_link_within_their_parties(real_data):
     parties = pd.read_csv(real_data / "senate109/legislators.csv", index_col="legislator")["party"]
     assert graph.converged and graph.n_rows == 645 and graph.n_edges >= 100
     assert share_within(graph.edges.head(100), parties) >= 0.9
+    # One succeeded the other, so they share no vote.
+    assert (
+        not graph.edges.head(100)
+        .isin(["CORZINE (D NJ)", "MENENDEZ (D NJ)"])
+        .sum(axis=1)
+        .eq(2)
+        .any()
+    )

@@ -22,6 +22,13 @@ def test_pure_noise_has_at_most_one_edge_on_average(shape):
     assert np.mean([ig.fit(rng.standard_normal(shape)).n_edges for _ in range(5)]) <= 1
 
 
+@pytest.mark.filterwarnings("ignore::iggl_dask.IgglWarning")
+@pytest.mark.parametrize(("n", "m", "level"), [(2000, 10, 1), (2000, 30, 1), (5000, 50, -2)])
+def test_the_row_total_does_not_link_independent_counts(n, m, level):
+    samples = (ig.simulate.counts(n, m, level, spread=0, seed=seed).data for seed in range(3))
+    assert np.mean([ig.fit(counts).n_edges for counts in samples]) <= 1
+
+
 def deviance(S, support, n):
     """The unpenalised fit on a support, by iterative proportional scaling."""
     W = np.diag(1 / S.diagonal())
