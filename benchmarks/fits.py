@@ -63,7 +63,7 @@ def tukey_pass(quick: bool) -> list[dict]:
         (point,) = driver.fit_one(Chain("fit", [1.0], n_edges=2 * m)).points
         at = Iterate(point.precision, point.coefficients, point.phi, everywhere=False)
         first, later, peer = medians(
-            lambda: driver.engine.compute("", driver.first_passes([None])),
+            lambda: driver.engine.compute("", [driver.first_pass(None)]),
             lambda: driver.moments_at(at),
             lambda: (matrix.T @ matrix).compute(),
         )

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.extending
 
 # Reordering sums lets LLVM vectorise them. NaN and infinity keep their meaning:
 # they mark missing cells and forbidden edges.
@@ -36,11 +37,14 @@ def cached_if_possible(compile_with: Callable[..., Any], function: Callable[...,
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` at its first call, to run without the GIL."""
-    return cached_if_possible(lambda **options: numba.njit(nogil=True, **options), function)
+    return cached_if_possible(functools.partial(numba.njit, nogil=True), function)
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that allocates nothing, and so need not count references to each array it takes."""
-    return cached_if_possible(
-        lambda **options: numba.njit(nogil=True, _nrt=False, **options), function
-    )
+    flags: dict[str, Any] = {"nogil": True, "_nrt": False}
+    return cached_if_possible(functools.partial(numba.njit, **flags), function)
+
+
+# Numba's stubs give an intrinsic the signature of its definition, not of its calls.
+intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic

@@ -18,7 +18,7 @@ _BLOCK_BYTES = 32 * 2**20
 _BLOCKS_IN_MEMORY = 16  # a block is widened to float64, and copied a few times
 _FEWEST_BLOCKS, _FEWEST_ROWS = 8, 1200
 _DATA_PER_RESULT = 8  # bytes that a task should read for each byte that it returns
-_NO_CHECK_BELOW = 2**28  # bytes; the check itself takes a third of a second to import
+_NO_CHECK_BELOW = 2**25  # bytes; the check itself takes a third of a second to import
 
 
 class Engine:
@@ -47,10 +47,13 @@ class Engine:
 
     def check_room(self, m: int) -> None:
         """Refuse an m whose m×m matrices cannot fit here or on a worker."""
-        if memory.solve_bytes(m) >= _NO_CHECK_BELOW:
-            memory.check_room(m, "this machine", memory.memory_here(), memory.SQUARES_IN_A_SOLVE)
+        if memory.solve_bytes(m) < _NO_CHECK_BELOW:
+            return
+        memory.check_room(m, "this machine", memory.memory_here(), memory.SQUARES_IN_A_SOLVE)
         if isinstance(self.backend, Cluster):
             memory.check_room(m, "each worker thread", self._memory, memory.SQUARES_IN_A_TASK)
+        else:  # a container or a batch job may have less than the machine
+            self._memory = min(self._memory, memory.memory_here() / self.backend.slots())
 
     def jobs_per_read(self, result_bytes: float, most: int) -> int:
         """How many results of this size one task can build at once."""
@@ -114,7 +117,7 @@ class Engine:
     def solve(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Run a single fit's m×m step where `solve_on` says."""
         if self._solve_on == "worker":
-            return self.backend.compute([task("solve", function, *arguments)], [], lambda: None)[0]
+            return self.backend.compute([task("glasso", function, *arguments)], [], lambda: None)[0]
         call = functools.partial(function, *arguments)
         return call() if self._solve_on == "client" else self.backend.on_scheduler(call)
 

@@ -15,9 +15,9 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
-from iggl_dask._jit import OPTIONS, cached_if_possible, lean_kernel
+from iggl_dask._jit import OPTIONS, cached_if_possible, intrinsic, lean_kernel
 
 Terms = tuple[float, float, float]
 Formula = Callable[[float, float, float, float, float], Terms]
@@ -94,4 +94,4 @@ def evaluate(
     """Write the value, gradient and weight of the first `n` cells to the rows of `terms`."""
     first, stride = np.uint64(terms.ctypes.data), np.uint64(terms.strides[0])
     inputs = (np.uint64(n), t.ctypes.data, y.ctypes.data, parameters.ctypes.data)
-    _call(address, inputs + (first, first + stride, first + stride + stride))  # type: ignore[call-arg]  # noqa: RUF005
+    _call(address, inputs + (first, first + stride, first + stride + stride))  # noqa: RUF005

@@ -226,7 +226,7 @@ def _sweep(
                 continue
             _predict(link, k, n, loose.row[k], panel, predicted)
             # Solve again only the cells whose neighbours have moved.
-            before, n_chosen, every = loose.predicted[k], 0, has_siblings or sweep == 1
+            before, n_chosen, every = loose.predicted[k], np.int64(0), has_siblings or sweep == 1
             for i in range(n):
                 chosen[np.uint64(n_chosen)] = i
                 n_chosen += every | (abs(predicted[i] - before[i]) > tolerance)

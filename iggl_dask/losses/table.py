@@ -55,7 +55,9 @@ class LossTable:
         """The coordinates with function pointers that are valid in this process."""
         with ExitStack() as stack:
             addresses = np.array([stack.enter_context(loss._address()) for loss in self.losses])
-            yield self.coordinates._replace(address=addresses[self.coordinates.address])
+            # Copies, because an unpickled array may be read-only, which is a new type to Numba.
+            table = Coordinates(*(array.copy() for array in self.coordinates))
+            yield table._replace(address=addresses[table.address])
 
 
 def build_table(

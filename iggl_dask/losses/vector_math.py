@@ -6,9 +6,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
-from iggl_dask._jit import OPTIONS
+from iggl_dask._jit import OPTIONS, intrinsic
 
 # Range reduction relies on the order of its subtractions, so only fusing is allowed here.
 _inlined = register_jitable(**{**OPTIONS, "fastmath": {"contract"}, "forceinline": True})
@@ -55,7 +55,7 @@ def exp(x: float) -> float:
     total = 0.0
     for coefficient in _EXP_SERIES:
         total = total * rest + coefficient
-    return total * _power_of_two(twos)  # type: ignore[call-arg]
+    return total * _power_of_two(twos)
 
 
 @_inlined

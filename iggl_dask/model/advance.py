@@ -11,29 +11,39 @@ from iggl_dask.model.chain import Chain, Iterate, Point
 from iggl_dask.model.criteria import scored
 from iggl_dask.model.moments import Moments, moments_of
 from iggl_dask.model.newton import newton_step
+from iggl_dask.model.passes import Request
 from iggl_dask.model.problem import Rules
 
 _NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, InputError)
 
 
 def advance_on_sums(
-    chain: Chain, generation: str, rules: Rules, sums: Sums, first: Sums | None = None
+    chain: Chain, request: Request, rules: Rules, sums: Sums, first: Sums | None = None
 ) -> Chain:
     """Advance on the sums of the pass that the chain asked for."""
     try:
-        moments = moments_of(rules, sums, chain, first)
+        moments = moments_of(rules, sums, chain, first if request.changes_only else None)
     except _NUMERICAL_FAILURES as error:
         chain = chain.copy()
         _fail(chain, error)
         return chain
-    return advance(chain, generation, rules, moments)
+    return advance(chain, rules, moments, request.write_to or "")
 
 
-def pick(position: int, results: Sequence[Sums]) -> Sums:
-    return results[position]
+def advance_each(
+    jobs: Sequence[tuple[int, Chain, Request]],
+    rules: Rules,
+    totals: Sequence[Sums],
+    first: Sums | None = None,
+) -> list[Chain]:
+    """Advance several chains, each on the sums at its position in `totals`."""
+    return [
+        advance_on_sums(chain, request, rules, totals[position], first)
+        for position, chain, request in jobs
+    ]
 
 
-def advance(chain: Chain, generation: str, rules: Rules, moments: Moments) -> Chain:
+def advance(chain: Chain, rules: Rules, moments: Moments, generation: str = "") -> Chain:
     """Return the chain, further on. The given one is left as it is, for a task that is rerun."""
     chain, seen = chain.copy(), chain.at
     chain.at, chain.n_passes = None, chain.n_passes + 1

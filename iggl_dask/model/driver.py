@@ -15,7 +15,7 @@ from iggl_dask.engine.scratch import Scratch, open_scratch
 from iggl_dask.errors import InputError
 from iggl_dask.losses.sums import Sums
 from iggl_dask.model import passes
-from iggl_dask.model.advance import advance, advance_on_sums, pick
+from iggl_dask.model.advance import advance, advance_each, advance_on_sums
 from iggl_dask.model.algorithm_one import starting_iterate
 from iggl_dask.model.chain import Chain, Iterate
 from iggl_dask.model.moments import Moments, moments_of
@@ -61,13 +61,12 @@ class Driver:
             if chain.at is None:
                 moments = self.first_moments
                 engine.progress.update("Solving", 0, None)
-                chain = engine.solve(advance, chain, "", rules, moments)
+                chain = engine.solve(advance, chain, rules, moments)
             else:
                 request = self._request(chain)
-                (sums,) = engine.compute(f"Pass {chain.n_passes + 1}", self._passes([request]))
-                if request.changes_only:
-                    sums.half = sums.half + self._first_sums.half
-                chain = engine.solve(advance_on_sums, chain, request.write_to or "", rules, sums)
+                sums = self._sums(f"Pass {chain.n_passes + 1}", request)
+                first = self._first_sums if request.changes_only else None
+                chain = engine.solve(advance_on_sums, chain, request, rules, sums, first)
             engine.progress.finish("Solving")
             self._keep([chain])
         return chain
@@ -108,30 +107,39 @@ class Driver:
         """One more pass over all rows, with the rows solved for `at`."""
         rules, first = self.problem.rules, self.first_moments
         request = self._solving_request(None, at, float(free_shares(rules, first).mean()))
-        (sums,) = self.engine.compute("Reading rows", self._passes([request]))
+        sums = self._sums("Reading rows", request)
         chain = Chain("", [], frozen=first.frozen(), at=at)
         return moments_of(rules, sums, chain, self._first_sums if request.changes_only else None)
 
-    def first_passes(self, draws: Sequence[Draw]) -> list[Any]:
-        """The lazy sums of the first pass under each draw."""
-        return self._passes([self._first_request(draw) for draw in draws])
+    def first_pass(self, draw: Draw | None) -> Any:
+        """A lazy list that holds the sums of the first pass under `draw`."""
+        return self._passes([self._first_request(draw)])[0][1]
+
+    def _sums(self, step: str, request: Request) -> Sums:
+        ((sums,),) = self.engine.compute(step, [self._passes([request])[0][1]])
+        return sums  # type: ignore[no-any-return]
 
     def _round(self, chains: Sequence[Chain]) -> list[Chain]:
+        engine, rules = self.engine, self.kept_rules
         reading = [chain for chain in chains if chain.at is not None or chain.draw is not None]
-        tasks = [
-            self.engine.call(
-                "solve", advance, chain, "", lazy=[self.kept_rules, self._kept_moments]
-            )
+        alone = [
+            engine.call("glasso", advance, chain, lazy=[rules, self._kept_moments])
             for chain in chains
             if chain.at is None and chain.draw is None
         ]
         requests = [self._request(chain) for chain in reading]
         first = [self._kept_sums] if any(request.changes_only for request in requests) else []
-        for chain, request, sums in zip(reading, requests, self._passes(requests), strict=True):
-            inputs = [self.kept_rules, sums, *(first if request.changes_only else [])]
-            generation = request.write_to or ""
-            tasks.append(self.engine.call("solve", advance_on_sums, chain, generation, lazy=inputs))
-        advanced: list[Chain] = self.engine.compute("Reading rows", tasks)
+        groups, together = self._passes(requests), []
+        for numbers, totals in groups:
+            # Solve where the sums are, unless that would leave workers idle.
+            jobs = [(position, reading[n], requests[n]) for position, n in enumerate(numbers)]
+            n_tasks = min(len(jobs), math.ceil(engine.backend.slots() / len(groups)))
+            together += [
+                engine.call("glasso", advance_each, jobs[k::n_tasks], lazy=[rules, totals, *first])
+                for k in range(n_tasks)
+            ]
+        results = engine.compute("Reading rows", [*alone, *together])
+        advanced = [*results[: len(alone)], *itertools.chain(*results[len(alone) :])]
         self._keep(advanced)
         return advanced
 
@@ -150,32 +158,41 @@ class Driver:
         rules, n_terms = self.problem.rules, self.problem.plan.n_terms
         return Request(draw, starting_iterate(rules, n_terms) if rules.steps_first else None)
 
-    def _passes(self, requests: Sequence[Request]) -> list[Any]:
-        """The lazy sums of each request. Row solves share reads; steps of "mm" do not."""
+    def _passes(self, requests: Sequence[Request]) -> list[tuple[list[int], Any]]:
+        """Groups of requests, by position, each with the lazy list of its sums.
+
+        Row solves share their reads. A step of "mm" is a group of its own.
+        """
         engine, plan = self.engine, self.problem.plan
         steps = [n for n, request in enumerate(requests) if request.at and request.at.generation]
         solves = [n for n in range(len(requests)) if n not in steps]
         size = min(self._jobs_per_read, math.ceil(len(solves) / engine.backend.slots())) or 1
         groups = [solves[start : start + size] for start in range(0, len(solves), size)]
-        n_readers, sums = len(groups) + len(steps), {}
+        n_readers, result = len(groups) + len(steps), []
         for group in groups:
             n_runs = engine.n_runs(len(group) * plan.result_bytes, n_readers)
             some = [requests[number] for number in group]
             totals = engine.reduce("gram", passes.row_pass, passes.total_each, n_runs, plan, some)
-            for position, number in enumerate(group):
-                sums[number] = engine.call("pick", pick, position, lazy=[totals])
+            result.append((group, totals))
         for number in steps:
-            n_runs = engine.n_runs(plan.result_bytes, n_readers)
-            fixed, partitions = (n_runs, plan, requests[number], self._scratch), []
-            if plan.profiled.any():
-                partitions = [
-                    engine.reduce("partition", passes.partition_pass, passes.total_logs, *fixed)
-                ]
-            totals = engine.reduce(
-                "step", passes.step_pass, passes.total_each, *fixed, lazy=partitions
+            fixed = (
+                engine.n_runs(plan.result_bytes, n_readers),
+                plan,
+                requests[number],
+                self._scratch,
             )
-            sums[number] = engine.call("pick", pick, 0, lazy=[totals])
-        return [sums[number] for number in range(len(requests))]
+            logs = (
+                [engine.reduce("partition", passes.partition_pass, passes.total_logs, *fixed)]
+                if plan.profiled.any()
+                else []
+            )
+            result.append(
+                (
+                    [number],
+                    engine.reduce("step", passes.step_pass, passes.total_each, *fixed, lazy=logs),
+                )
+            )
+        return result
 
     def _resumed(self, chain: Chain) -> Chain:
         record = self.checkpoint.get(chain.name)
@@ -200,7 +217,7 @@ class Driver:
         if record := self.checkpoint.get("first-pass"):
             return Sums(**record)
         started = time.monotonic()
-        sums: Sums = self.engine.compute("Pass 1", self._passes([self._first_request(None)]))[0]
+        sums = self._sums("Pass 1", self._first_request(None))
         if sums.half.nbytes < _SAVED_BYTES_PER_SECOND * (time.monotonic() - started):
             self.checkpoint.put("first-pass", vars(sums))
         return sums
@@ -215,7 +232,7 @@ class Driver:
 
     @cached_property
     def kept_rules(self) -> Any:
-        return self.engine.keep("rules", self.problem.rules)
+        return self.engine.keep("settings", self.problem.rules)
 
     @cached_property
     def _kept_moments(self) -> Any:

@@ -37,7 +37,7 @@ def cross_validate(driver: Driver, lams: Sequence[float], options: PathOptions) 
         for number in range(n_folds)
     ]
     fitted = {c.name: c for c in driver.fit_many(chains, "Cross-validating", n_folds * len(lams))}
-    held_out = driver.first_passes([fold(number, False) for number in range(n_folds)])
+    held_out = [driver.first_pass(fold(number, False)) for number in range(n_folds)]
     tasks = [
         driver.engine.call("score", _held_out_loss, fitted[chain.name], lazy=[sums])
         for chain, sums in zip(chains, held_out, strict=True)
@@ -46,7 +46,9 @@ def cross_validate(driver: Driver, lams: Sequence[float], options: PathOptions) 
     return np.sum(losses, axis=0) / sum(weights)
 
 
-def _held_out_loss(chain: Chain, sums: Sums) -> tuple[list[float], float]:
+def _held_out_loss(chain: Chain, totals: Sequence[Sums]) -> tuple[list[float], float]:
+    (sums,) = totals
+
     def loss(point: Point) -> float:
         if point.refit is None or point.coefficients is None or chain.frozen is None:
             return math.nan

@@ -32,7 +32,7 @@ def test_dask_commands_give_the_graph_of_threads(cluster, data, graph, solve_on)
     )
     assert_same_graph(found, graph)
     assert "gram" in names
-    assert ("solve" in names) == (solve_on == "worker")
+    assert ("glasso" in names) == (solve_on == "worker")
 
 
 def test_a_local_cluster_is_found_and_gives_the_graph_of_threads(data, graph):

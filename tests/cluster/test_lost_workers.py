@@ -24,7 +24,7 @@ def test_a_worker_is_killed_during_a_pass(cluster, hold, in_background, data, al
 def test_a_late_worker_gets_work(cluster, hold, in_background, data, study):
     cluster.resize(1)
     (first,) = cluster.client.nthreads()
-    gate = hold("solve", after(0))
+    gate = hold("glasso", after(0))
     run = in_background(ig.bootstrap, data, n_replicates=30, client=cluster.client, **ROBUST)
     gate.holder(lambda: not run.done())
     cluster.resize(2)
@@ -32,7 +32,7 @@ def test_a_late_worker_gets_work(cluster, hold, in_background, data, study):
     assert_same_study(run.result(PATIENCE), study)
     keys = cluster.client.run(lambda dask_worker: [str(e[0]) for e in dask_worker.state.log])
     (late,) = set(keys) - {first}
-    assert {"gram", "solve"} <= {key.partition("-")[0] for key in keys[late]}
+    assert {"gram", "glasso"} <= {key.partition("-")[0] for key in keys[late]}
 
 
 @pytest.mark.parametrize("all_replaced", [True, False])
@@ -40,7 +40,7 @@ def test_workers_are_killed_during_a_study(
     cluster, hold, in_background, data, study, tmp_path, all_replaced
 ):
     checkpoint = tmp_path / "checkpoint"
-    gate = hold("solve", lambda: replicates_in(checkpoint))
+    gate = hold("glasso", lambda: replicates_in(checkpoint))
     run = in_background(
         ig.bootstrap, data, n_replicates=30, client=cluster.client, checkpoint=checkpoint, **ROBUST
     )

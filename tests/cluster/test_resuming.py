@@ -53,7 +53,7 @@ def stores_under(folder):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_the_client_is_stopped(cluster, hold, command, checkpoint, study, tmp_path, stop):
-    gate = hold("solve", second_batch_begun(checkpoint))
+    gate = hold("glasso", second_batch_begun(checkpoint))
     process = command("--scheduler", cluster.address)
     gate.holder(lambda: process.poll() is None)
     assert cluster.n_tasks()
@@ -74,7 +74,7 @@ def test_the_client_is_stopped(cluster, hold, command, checkpoint, study, tmp_pa
 def test_the_scheduler_is_killed(cluster, command, checkpoint, study, tmp_path):
     (folder := tmp_path / "doomed").mkdir()
     with CommandCluster(folder) as doomed:
-        gate = Gate(folder, "solve", second_batch_begun(checkpoint))
+        gate = Gate(folder, "glasso", second_batch_begun(checkpoint))
         doomed.start(1).client.register_plugin(gate)
         doomed.client.close()
         process = command("--scheduler-file", doomed.file)
