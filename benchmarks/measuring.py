@@ -17,7 +17,7 @@ from iggl_dask.model.session import open_session
 from iggl_dask.options import Options
 
 SCRATCH = Path(__file__).with_name("scratch")
-_GRAM_ROWS = 100_000
+_GRAM_ROWS = 25_000
 
 
 def row(
@@ -48,7 +48,7 @@ def medians(*works: Callable[[], Any], repeats: int = 3) -> list[float]:
 
 
 def gram_seconds(n: int, m: int) -> float:
-    """One dense float64 YᵀY on all threads. A tall Y is timed on 100,000 rows and scaled."""
+    """One dense float64 YᵀY on all threads. A tall Y is timed on 25,000 rows and scaled."""
     data = np.random.default_rng(0).random((min(n, _GRAM_ROWS), m))
     return medians(lambda: data.T @ data, repeats=3 if n > _GRAM_ROWS else 7)[0] * n / len(data)
 

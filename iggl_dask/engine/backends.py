@@ -1,11 +1,12 @@
 """Where a task graph runs: on threads in this process, or on a cluster."""
 
 import asyncio
+import itertools
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 import dask
@@ -37,6 +38,13 @@ class Threads:
 
     def check_workers(self, location: str | None) -> None:
         """Refuse workers that could not do the work."""
+
+    def next_place(self) -> AbstractContextManager[Any]:
+        """Suggest the next worker in turn for the tasks built inside.
+
+        Dask puts a task beside its inputs, so tasks that share one would queue on a single worker.
+        """
+        return nullcontext()
 
     def keep(self, name: str, value: Any) -> Lazy:
         """Place a value where many graphs can use it."""
@@ -77,10 +85,20 @@ class Cluster(Threads):
     def __init__(self, client: Any) -> None:
         self._client, self._kept = client, list[Any]()
         self.dashboard = client.dashboard_link
+        self._places, self._turn = list[str](), itertools.count()  # a place for each thread
 
     def slots(self) -> int:
         with _explained(self._client):
-            return max(1, sum(self._client.nthreads().values()))
+            threads = self._client.nthreads()
+        turns = range(max(threads.values(), default=0))
+        self._places = [name for turn in turns for name in sorted(threads) if threads[name] > turn]
+        return max(1, len(self._places))
+
+    def next_place(self) -> AbstractContextManager[Any]:
+        if len(self._places) < 2:
+            return nullcontext()
+        worker = self._places[next(self._turn) % len(self._places)]
+        return dask.annotate(workers=[worker], allow_other_workers=True)
 
     def memory_per_slot(self) -> float:
         with _explained(self._client):

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Engine:
     ) -> None:
         self.backend, self.progress, self._solve_on = backend, progress, solve_on
         backend.check_workers(source.location)
-        self._memory = backend.memory_per_slot()
+        self._memory, self.slots = backend.memory_per_slot(), backend.slots()
         blocks = source.blocks(block_bytes) if block_bytes else self._split(source)
         self._is_streamed = not any(isinstance(block.read, Delayed) for block in blocks)
         self._is_streamed &= all(isinstance(array, np.ndarray) for array in beside.values())
@@ -53,7 +54,7 @@ class Engine:
         if isinstance(self.backend, Cluster):
             memory.check_room(m, "each worker thread", self._memory, memory.SQUARES_IN_A_TASK)
         else:  # a container or a batch job may have less than the machine
-            self._memory = min(self._memory, memory.memory_here() / self.backend.slots())
+            self._memory = min(self._memory, memory.memory_here() / self.slots)
 
     def jobs_per_read(self, result_bytes: float, most: int) -> int:
         """How many results of this size one task can build at once."""
@@ -67,7 +68,7 @@ class Engine:
         """
         if not self._is_streamed:
             return len(self._blocks)
-        share = math.ceil(self.backend.slots() / n_readers)
+        share = math.ceil(self.slots / n_readers)
         wanted = self.data_bytes / (_DATA_PER_RESULT * result_bytes) / n_readers
         return min(len(self._blocks), share * max(1, int(wanted // share)))
 
@@ -86,15 +87,27 @@ class Engine:
             blocks = self._blocks[run * count // n_runs : (run + 1) * count // n_runs]
             here = [block for block in blocks if isinstance(block, Unread)]
             inputs = [*lazy, *(block for block in blocks if not isinstance(block, Unread))]
-            leaves.append(task(name, over_blocks, function, fixed, here, len(lazy), lazy=inputs))
+            # Several readers of blocks that lie in memory would all go to where those lie.
+            shared = bool(inputs) and n_runs < self.slots
+            leaves.append(
+                self.call(
+                    name, over_blocks, function, fixed, here, len(lazy), lazy=inputs, spread=shared
+                )
+            )
         self._watched += leaves
         return tree(f"sum_{name}", combine, leaves)
 
     def call(
-        self, name: str, function: Callable[..., Any], *fixed: Any, lazy: Sequence[Lazy]
+        self,
+        name: str,
+        function: Callable[..., Any],
+        *fixed: Any,
+        lazy: Sequence[Lazy],
+        spread: bool = False,
     ) -> Lazy:
-        """`function(*fixed, *lazy)` as a task."""
-        return task(name, function, *fixed, lazy=lazy)
+        """`function(*fixed, *lazy)` as a task. `spread` is for tasks that share their inputs."""
+        with self.backend.next_place() if spread else nullcontext():
+            return task(name, function, *fixed, lazy=lazy)
 
     def keep(self, name: str, value: Any) -> Lazy:
         return self.backend.keep(name, value)
@@ -112,6 +125,7 @@ class Engine:
             self.progress.update(step, 0, len(watched))
         results = self.backend.compute(outputs, watched, tick)
         self.progress.finish(step)
+        self.slots = self.backend.slots()  # workers come and go
         return results
 
     def solve(self, function: Callable[..., Any], *arguments: Any) -> Any:

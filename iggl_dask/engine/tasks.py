@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import dask
+from dask.sizeof import sizeof
 
 from iggl_dask.data.layout import Piece
 from iggl_dask.engine.blas import single_threaded_blas
@@ -13,7 +14,7 @@ from iggl_dask.engine.blas import single_threaded_blas
 Lazy = Any  # a Delayed, or a Future from `keep`
 _FAN_IN = 4
 # Stored cells in a piece, unless that leaves too few rows for an efficient product.
-_PIECE_CELLS, _PIECE_ROWS, _MOST_PIECE_CELLS = 2**22, 1024, 2**24
+_PIECE_CELLS, _PIECE_ROWS, _MOST_PIECE_CELLS = 2**20, 2000, 2**24
 
 
 class _Call:
@@ -51,6 +52,11 @@ class Unread:
 
     def __init__(self, start: int, matrix: Any, beside: Mapping[str, Any]) -> None:
         self._start, self._matrix, self._beside = start, matrix, beside
+
+    def __sizeof__(self) -> int:
+        return sizeof(
+            [self._matrix, *getattr(self._matrix, "args", ())]
+        )  # Dask weighs transfers and memory by this
 
     def read(self) -> Iterator[Piece]:
         """The rows, in pieces that stay small when a narrow stored type is widened."""

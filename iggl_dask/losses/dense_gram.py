@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from iggl_dask._jit import kernel
+from iggl_dask._jit import lean_kernel
 from iggl_dask.losses.rows import TILE, Coupling, Noted, RowSolver
-from iggl_dask.losses.sums import Cells, Sums
+from iggl_dask.losses.sums import Cells, Flagged, Sums
 from iggl_dask.losses.table import Coordinates
 
 _PANEL_CELLS = 1_000_000
@@ -26,7 +26,7 @@ class DensePass:
         self._table, self._size = table, len(table.column) + table.mean.shape[1] - 1
         self._max_rows = panel_rows(len(table.column))
         self._solver = RowSolver(table, self._max_rows)
-        self._memory: np.ndarray = np.empty((2, self._size * self._max_rows), dtype)
+        self._memory: np.ndarray = np.empty((2, max(self._size, _STRIP) * self._max_rows), dtype)
 
     def add(
         self,
@@ -50,7 +50,7 @@ class DensePass:
             loss, noted, unsettled = self._solver.solve(
                 link, some.values, some.terms, some.known, panel
             )
-            flagged = noted.coordinate[noted.down_weighted], noted.row[noted.down_weighted]
+            flagged = Flagged(noted.coordinate, noted.row, noted.size)
             for all_weights, sums in zip(weights, totals, strict=True):
                 own = all_weights[rows]
                 if changes_only:
@@ -66,41 +66,49 @@ class DensePass:
         self, half: np.ndarray, panel: np.ndarray, noted: Noted, weights: np.ndarray
     ) -> None:
         """For Z = Z⁰ + Δ, ZᵀZ − Z⁰ᵀZ⁰ is Δᵀ(Z − Δ/2) plus its transpose."""
-        midway = self._memory[1, : panel.size].reshape(-1, self._size)
-        _transpose(panel, midway)
-        midway[noted.row, noted.coordinate] -= noted.moved / 2
+        strip = self._memory[1, : panel.shape[1] * _STRIP].reshape(-1, _STRIP)
+        starts = np.searchsorted(noted.coordinate, np.arange(self._size + 1, dtype=np.int32))
         weighted = (noted.moved * weights[noted.row]).astype(panel.dtype)
-        indptr = np.searchsorted(noted.coordinate, np.arange(self._size + 1, dtype=np.int32))
-        _add_product(half, indptr, noted.row.view(np.uint32), weighted, midway)
+        _add_product(half, starts, noted.row.view(np.uint32), weighted, noted.moved, panel, strip)
 
 
-@kernel
-def _transpose(source: np.ndarray, out: np.ndarray) -> None:
-    for start in range(0, source.shape[0], 32):
-        strip = source[start : start + 32]
-        for i in range(source.shape[1]):
-            for k in range(len(strip)):
-                out[i, np.uint64(start + k)] = strip[k, i]
-
-
-@kernel
+@lean_kernel
 def _add_product(
-    half: np.ndarray, indptr: np.ndarray, rows: np.ndarray, values: np.ndarray, dense: np.ndarray
+    half: np.ndarray,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    weighted: np.ndarray,
+    moved: np.ndarray,
+    panel: np.ndarray,
+    strip: np.ndarray,
 ) -> None:
-    """half += (the CSR matrix) @ dense."""
-    strip, total = np.zeros((len(dense), _STRIP), dense.dtype), np.empty(_STRIP, dense.dtype)
-    for start in range(0, len(half), _STRIP):
-        width = min(_STRIP, len(half) - start)
-        for i in range(len(dense)):
-            for k in range(width):
-                strip[i, k] = dense[i, np.uint64(start + k)]
+    """half += (weighted Δ)ᵀ(Z − Δ/2), with Δ listed by coordinate and Z transposed by strips."""
+    for left in range(0, len(half), _STRIP):
+        width = min(_STRIP, len(half) - left)
+        for first in range(0, width, 16):
+            some = panel[left + first : left + min(first + 16, width)]
+            for i in range(panel.shape[1]):
+                target = strip[i, first:]
+                for k in range(len(some)):
+                    target[k] = some[k, i]
+        for k in range(width):
+            for entry in range(starts[left + k], starts[left + k + 1]):
+                strip[rows[entry], k] -= moved[entry] / 2
         for j in range(len(half)):
-            if indptr[j] == indptr[j + 1]:
-                continue
-            total[:] = 0
-            for entry in range(indptr[j], indptr[j + 1]):
-                value, row = values[entry], rows[entry]
-                for k in range(_STRIP):
-                    total[k] += value * strip[row, k]
-            for k in range(width):
-                half[j, np.uint64(start + k)] += total[k]
+            out, stop = half[j, left : left + width], starts[j + 1]
+            # Four rows at a time, so that `out` is widened and stored once for them all.
+            for entry in range(starts[j], stop - 3, 4):
+                a, b, c, d = (
+                    weighted[entry],
+                    weighted[entry + 1],
+                    weighted[entry + 2],
+                    weighted[entry + 3],
+                )
+                p, q = strip[rows[entry]], strip[rows[entry + 1]]
+                r, s = strip[rows[entry + 2]], strip[rows[entry + 3]]
+                for k in range(width):
+                    out[k] += a * p[k] + b * q[k] + c * r[k] + d * s[k]
+            for entry in range(stop - (stop - starts[j]) % 4, stop):
+                value, line = weighted[entry], strip[rows[entry]]
+                for k in range(width):
+                    out[k] += value * line[k]

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from iggl_dask._jit import kernel
 from iggl_dask.losses.prox import GRADIENT, VALUE, WEIGHT, WORK_ROWS
 from iggl_dask.losses.rows import REJECTED_BELOW
-from iggl_dask.losses.sums import Cells, Sums, add_optional, kernel_ready
+from iggl_dask.losses.sums import Cells, Flagged, Sums, add_optional, kernel_ready
 from iggl_dask.losses.table import Coordinates, cell_losses, load_cells, sibling_level
 
 
@@ -84,8 +84,9 @@ def gradient_step(
     sums.weight += weights.sum()
     sums.loss += weights @ (terms[VALUE].sum(axis=0) + point.prior)
     rejected = table.robust[:, None] & (terms[WEIGHT] < REJECTED_BELOW) & ~np.isnan(point.y)
-    coordinate, row = np.nonzero(rejected)
-    sums.add_down_weighted(table, point.cells, weights, (coordinate, row), list_outliers)
+    coordinate, row = (each.astype(np.int32) for each in np.nonzero(rejected))
+    flagged = Flagged(coordinate, row, np.abs(point.y[rejected] - point.base[rejected]))
+    sums.add_down_weighted(table, point.cells, weights, flagged, list_outliers)
     return shifts
 
 

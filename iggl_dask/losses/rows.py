@@ -10,6 +10,7 @@ import mmap
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from scipy import sparse
 
 from iggl_dask._jit import lean_kernel
@@ -40,8 +41,8 @@ class Noted(NamedTuple):
 
     coordinate: np.ndarray
     row: np.ndarray
+    size: np.ndarray  # as in `Flagged`
     moved: np.ndarray  # by the sweeps
-    down_weighted: np.ndarray
 
 
 def coupling(
@@ -94,7 +95,7 @@ class RowSolver:
         # Most of this is never touched, and then takes no memory.
         rows, cells = _untouched((m, width), np.uint32), _untouched((5, m, width), np.float64)
         self._loose = _Loose(np.zeros(m, np.int64), rows, *cells)
-        kinds = np.int32, np.int32, np.float64, np.bool_
+        kinds = np.int32, np.int32, np.float64, np.float64
         self._noted = Noted(*(_untouched((m * max_rows,), kind) for kind in kinds))
         self._work = _Work(
             np.empty((WORK_ROWS, width)),
@@ -152,7 +153,7 @@ def _solve_alone(
     loss: np.ndarray,
     work: _Work,
 ) -> int:
-    y, base, theta, chosen = work.spare[0], work.spare[1], work.spare[2], work.chosen
+    y, base, theta = work.spare[0], work.spare[1], work.spare[2]
     value, weight, unsettled = work.terms[VALUE], work.terms[WEIGHT], 0
     loose.size[:] = 0
     for start in range(0, len(values), TILE):
@@ -184,21 +185,22 @@ def _solve_alone(
                     for i in range(n):
                         own = value[i]
                         tile_loss[i] += 0.0 if weight[i] < least_weight else own
-            out, n_loose = panel[k, start : start + n], 0
+            out, slot = panel[k, start : start + n], np.uint64(loose.size[k])
             for i in range(n):
                 out[i] = theta[i] - base[i]
-                n_loose += all_loose | (y[i] != y[i]) | (weight[i] < least_weight)
-            if n_loose == 0:
-                continue
-            slot = np.uint64(0)
-            for i in range(n):
-                chosen[slot] = i
-                slot += np.uint64(all_loose | (y[i] != y[i]) | (weight[i] < least_weight))
-            for number in range(n_loose):
-                i, slot = chosen[number], np.uint64(loose.size[k] + number)
-                loose.row[k, slot], loose.y[k, slot], loose.base[k, slot] = start + i, y[i], base[i]
-                loose.theta[k, slot], loose.alone[k, slot] = theta[i], out[i]
-            loose.size[k] += n_loose
+            # A bit for each cell, because a branch for each would often be mispredicted.
+            for first in range(0, n, 64):
+                some_y, some_weight, bits = y[first:], weight[first:], np.uint64(0)
+                for i in range(min(64, n - first)):
+                    moves = all_loose | (some_y[i] != some_y[i]) | (some_weight[i] < least_weight)
+                    bits |= np.uint64(moves) << np.uint64(i)
+                while bits:
+                    row = np.uint64(first) + trailing_zeros(bits)
+                    loose.row[k, slot], loose.y[k, slot] = np.uint64(start) + row, y[row]
+                    loose.base[k, slot], loose.theta[k, slot] = base[row], theta[row]
+                    loose.alone[k, slot] = out[row]
+                    slot, bits = slot + np.uint64(1), bits & (bits - np.uint64(1))
+            loose.size[k] = slot
     return unsettled
 
 
@@ -315,6 +317,6 @@ def _close(
             if down_weighted or not link.everywhere:
                 noted.coordinate[n_noted], noted.row[n_noted] = k, rows[i]
                 noted.moved[n_noted] = panel[k, rows[i]] - loose.alone[k, i]
-                noted.down_weighted[n_noted] = down_weighted
+                noted.size[n_noted] = abs(y[i] - loose.base[k, i]) if down_weighted else 0.0
                 n_noted += np.uint64(1)
     return np.int64(n_noted)  # type: ignore[return-value]

@@ -14,7 +14,7 @@ from scipy import sparse
 from iggl_dask._jit import kernel
 from iggl_dask.losses.prox import VALUE, WEIGHT, WORK_ROWS, prox
 from iggl_dask.losses.rows import REJECTED_BELOW, TILE
-from iggl_dask.losses.sums import Cells, Sums
+from iggl_dask.losses.sums import Cells, Flagged, Sums
 from iggl_dask.losses.table import Coordinates, add_anchor, encode
 from iggl_dask.losses.vector_math import prefetch
 
@@ -44,7 +44,7 @@ def zero_curves(table: Coordinates, low: float, high: float, tolerance: float) -
     m, nodes = len(table.column), chebyshev.chebpts1(_NODES)
     middle, radius = (low + high) / 2, max((high - low) / 2, 1e-9)
     rows = np.tile(np.arange(_NODES, dtype=np.int32), m)
-    shifts, losses, rejected = np.zeros(m * _NODES), np.empty(m * _NODES), np.empty(len(rows), bool)
+    shifts, losses, rejected = np.zeros(m * _NODES), np.empty(m * _NODES), np.empty(len(rows))
     starts = np.arange(m + 1, dtype=np.int64) * _NODES
     _solve_cells(table, starts, rows, middle + radius * nodes, shifts, losses, rejected)
     to_series = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1)).T
@@ -77,7 +77,7 @@ class SparsePass:
         indptr, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32)
         starts, rows, places = _by_column(indptr, columns, matrix.shape[1])
         shifts = matrix.data[places].astype(np.float64, copy=False)
-        losses, rejected = np.empty(len(rows)), np.empty(len(rows), bool)
+        losses, rejected = np.empty((2, len(rows)))
         offset = cells.terms[-1]
         unsettled = _solve_cells(self._table, starts, rows, offset, shifts, losses, rejected)
         basis = curves.basis(offset)
@@ -87,8 +87,9 @@ class SparsePass:
             differences, row_loss,
         )  # fmt: skip
         thin = np.ascontiguousarray(np.hstack([basis, cells.terms[:-1].T]))
-        flagged = np.flatnonzero(rejected)
-        where = np.searchsorted(starts, flagged, side="right") - 1, rows[flagged]
+        far = np.flatnonzero(rejected)
+        coordinate = np.searchsorted(starts, far, side="right").astype(np.int32) - 1
+        flagged = Flagged(coordinate, rows[far], rejected[far])
         for own, sums, cross, square in zip(
             weights, self._totals, self._cross, self._thin, strict=True
         ):
@@ -99,7 +100,7 @@ class SparsePass:
             sums.weight += own.sum()
             sums.loss += own @ row_loss
             sums.unsettled += unsettled
-            sums.add_down_weighted(self._table, cells, own, where, list_outliers)
+            sums.add_down_weighted(self._table, cells, own, flagged, list_outliers)
 
     def close(self) -> None:
         """Add the products with T and X, which were kept thin until now."""
@@ -144,7 +145,8 @@ def _solve_cells(
     losses: np.ndarray,
     rejected: np.ndarray,
 ) -> int:
-    """Replace each of the data's `cells`, listed by column, with its Z."""
+    """Replace each of the data's `cells`, listed by column, with its Z. `rejected` gets the sizes of
+    `Flagged`."""
     y, base, theta = np.empty(TILE), np.empty(TILE), np.empty(TILE)
     work, unsettled = np.empty((WORK_ROWS, TILE)), 0
     for k in range(len(table.column)):
@@ -160,7 +162,8 @@ def _solve_cells(
             add_anchor(table, k, n, theta, y, base, work)
             for i in range(n):
                 cells[start + i], losses[start + i] = theta[i] - base[i], work[VALUE, i]
-                rejected[start + i] = table.robust[k] and work[WEIGHT, i] < REJECTED_BELOW
+                is_far = table.robust[k] and work[WEIGHT, i] < REJECTED_BELOW
+                rejected[start + i] = abs(y[i] - base[i]) if is_far else 0.0
     return unsettled
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from iggl_dask._jit import kernel
 from iggl_dask.losses.table import Coordinates
 
-MAX_OUTLIERS = 5_000
+MAX_OUTLIERS = 2_000
 OUTLIER = np.dtype([("row", "i8"), ("column", "i8"), ("value", "f8"), ("size", "f8")])
 
 
@@ -38,6 +38,14 @@ class Cells(NamedTuple):
             yield rows, some._replace(values=kernel_ready(dense), known=kernel_ready(some.known))
 
 
+class Flagged(NamedTuple):
+    """Cells that a robust loss may have down-weighted."""
+
+    coordinate: np.ndarray
+    row: np.ndarray
+    size: np.ndarray  # |y − M⁰| in scales if it did, and otherwise 0
+
+
 def kernel_ready(array: np.ndarray) -> np.ndarray:
     """The one array type that the kernels are compiled for."""
     view = np.ascontiguousarray(array, np.float64).view()
@@ -60,6 +68,9 @@ class Sums:
     # the weight, Σy and Σy² of each column, which show one that has turned constant.
     steps: np.ndarray = field(default_factory=lambda: np.zeros(0))
     powers: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def __sizeof__(self) -> int:
+        return self.half.nbytes  # Dask weighs transfers and memory by this
 
     @classmethod
     def zeros(cls, n_coordinates: int, n_terms: int) -> "Sums":
@@ -93,44 +104,57 @@ class Sums:
         _add_halved(self.half, panel @ panel.T)
 
     def add_down_weighted(
-        self,
-        table: Coordinates,
-        cells: Cells,
-        weights: np.ndarray,
-        where: tuple[np.ndarray, np.ndarray],
-        listed: bool,
+        self, table: Coordinates, cells: Cells, weights: np.ndarray, flagged: Flagged, listed: bool
     ) -> None:
-        """Count the cells at (coordinate, row), and if `listed` keep the most extreme."""
-        coordinate, row = where
-        self.down_weighted += np.bincount(coordinate, weights[row], len(self.down_weighted))
-        if not listed or not len(row):
-            return
-        value = cells.values[row, table.column[coordinate]]
-        size = np.abs(value - table.shift[coordinate]) * table.gain[coordinate]
+        """Count the flagged cells, and if `listed` keep the most extreme."""
         # Rows arrive in order, so one that only ties with the least extreme cell loses to it.
-        is_full = len(self.outliers) == MAX_OUTLIERS
-        kept = np.flatnonzero(size > (self.outliers["size"].min() if is_full else -1))
-        found = np.empty(len(kept), OUTLIER)
-        found["row"], found["column"] = cells.positions[row[kept]], table.column[coordinate[kept]]
-        found["value"], found["size"] = value[kept], size[kept]
-        self.add_outliers(found)
+        least = _least_kept(self.outliers["size"])
+        kept = _count_flagged(*flagged, weights, self.down_weighted, least if listed else np.inf)
+        if len(kept):
+            kept = kept[flagged.size[kept] >= _least_kept(flagged.size[kept])]
+            found, row = np.empty(len(kept), OUTLIER), flagged.row[kept]
+            found["row"], found["size"] = cells.positions[row], flagged.size[kept]
+            found["column"] = table.column[flagged.coordinate[kept]]
+            found["value"] = cells.values[row, found["column"]]
+            self.add_outliers(found)
 
     def add_outliers(self, more: np.ndarray) -> None:
         """Keep the most extreme cells, whatever the order in which they arrive."""
-        cells = np.concatenate([self.outliers, more]) if len(more) else self.outliers
-        if len(cells) > MAX_OUTLIERS:
-            least = np.partition(cells["size"], -MAX_OUTLIERS)[-MAX_OUTLIERS]
-            cells = most_extreme_first(cells[cells["size"] >= least])[:MAX_OUTLIERS]
-        self.outliers = cells
+        if len(more):
+            self.outliers = np.concatenate([self.outliers, more])
+        if len(self.outliers) > 4 * MAX_OUTLIERS:
+            self.outliers = most_extreme(self.outliers)
 
 
-def most_extreme_first(cells: np.ndarray) -> np.ndarray:
-    return cells[np.lexsort((cells["column"], cells["row"], -cells["size"]))]
+def most_extreme(cells: np.ndarray) -> np.ndarray:
+    """Up to `MAX_OUTLIERS` cells, the most extreme first."""
+    cells = cells[cells["size"] >= _least_kept(cells["size"])]
+    return cells[np.lexsort((cells["column"], cells["row"], -cells["size"]))[:MAX_OUTLIERS]]
+
+
+def _least_kept(sizes: np.ndarray) -> float:
+    is_full = len(sizes) >= MAX_OUTLIERS
+    return float(np.partition(sizes, -MAX_OUTLIERS)[-MAX_OUTLIERS]) if is_full else 0.0
 
 
 def add_optional(total: np.ndarray, more: np.ndarray) -> np.ndarray:
     """Add two arrays, of which an empty one stands for zeros."""
     return total + more if total.size and more.size else more if more.size else total
+
+
+@kernel
+def _count_flagged(
+    coordinate: np.ndarray,
+    row: np.ndarray,
+    size: np.ndarray,
+    weights: np.ndarray,
+    counts: np.ndarray,
+    least: float,
+) -> np.ndarray:
+    """Add the flagged cells' weights to `counts`, and return those larger than `least`."""
+    for cell in range(len(size)):
+        counts[coordinate[cell]] += weights[row[cell]] * (size[cell] > 0.0)
+    return np.flatnonzero(size > least)
 
 
 @kernel

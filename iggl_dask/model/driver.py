@@ -85,7 +85,7 @@ class Driver:
         """
         waiting, active, n_done = map(self._resumed, chains), list[Chain](), 0
         while True:
-            width = None if review else self.engine.backend.slots() * self._jobs_per_read
+            width = None if review else self.engine.slots * self._jobs_per_read
             room = None if width is None else max(width - len(active), 0)
             active += itertools.islice(waiting, room)
             if not active:
@@ -123,7 +123,7 @@ class Driver:
         engine, rules = self.engine, self.kept_rules
         reading = [chain for chain in chains if chain.at is not None or chain.draw is not None]
         alone = [
-            engine.call("glasso", advance, chain, lazy=[rules, self._kept_moments])
+            engine.call("glasso", advance, chain, lazy=[rules, self._kept_moments], spread=True)
             for chain in chains
             if chain.at is None and chain.draw is None
         ]
@@ -133,9 +133,15 @@ class Driver:
         for numbers, totals in groups:
             # Solve where the sums are, unless that would leave workers idle.
             jobs = [(position, reading[n], requests[n]) for position, n in enumerate(numbers)]
-            n_tasks = min(len(jobs), math.ceil(engine.backend.slots() / len(groups)))
+            n_tasks = min(len(jobs), math.ceil(engine.slots / len(groups)))
             together += [
-                engine.call("glasso", advance_each, jobs[k::n_tasks], lazy=[rules, totals, *first])
+                engine.call(
+                    "glasso",
+                    advance_each,
+                    jobs[k::n_tasks],
+                    lazy=[rules, totals, *first],
+                    spread=n_tasks > 1,
+                )
                 for k in range(n_tasks)
             ]
         results = engine.compute("Reading rows", [*alone, *together])
@@ -166,7 +172,7 @@ class Driver:
         engine, plan = self.engine, self.problem.plan
         steps = [n for n, request in enumerate(requests) if request.at and request.at.generation]
         solves = [n for n in range(len(requests)) if n not in steps]
-        size = min(self._jobs_per_read, math.ceil(len(solves) / engine.backend.slots())) or 1
+        size = min(self._jobs_per_read, math.ceil(len(solves) / engine.slots)) or 1
         groups = [solves[start : start + size] for start in range(0, len(solves), size)]
         n_readers, result = len(groups) + len(steps), []
         for group in groups:

@@ -33,6 +33,9 @@ class Moments:
     outliers: np.ndarray
     steps: np.ndarray  # root mean square
 
+    def __sizeof__(self) -> int:
+        return self.covariance.nbytes  # Dask weighs transfers and memory by this
+
     @property
     def spread(self) -> np.ndarray:
         return np.sqrt(self.covariance.diagonal())

@@ -110,7 +110,7 @@ def _fit_points(
     """Deal the λs to chains in turn, so that all reach the dense end together."""
     width = driver.checkpoint.get("chains")
     if width is None:
-        most = min(driver.engine.backend.slots(), len(lams) // _LAMS_PER_CHAIN)
+        most = min(driver.engine.slots, len(lams) // _LAMS_PER_CHAIN)
         width = min(len(lams), max(_FEWEST_CHAINS, most))
         driver.checkpoint.put("chains", width)
     chains = [

@@ -37,7 +37,8 @@ def rescored(driver: Driver, points: Sequence[Point]) -> list[Point]:
         return list(points)
     kept = engine.keep("reference", _reference(driver, fitted[-1].lam))
     tasks = [
-        engine.call("score", _scored, point, lazy=[driver.kept_rules, kept]) for point in fitted
+        engine.call("score", _scored, point, lazy=[driver.kept_rules, kept], spread=True)
+        for point in fitted
     ]
     scores = dict(
         zip((point.lam for point in fitted), engine.compute("Scoring", tasks), strict=True)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask.glasso import Penalty, Solution, solve, solve_for_edges
-from iggl_dask.losses.sums import most_extreme_first
+from iggl_dask.losses.sums import most_extreme
 from iggl_dask.model.chain import Chain, Iterate, Point
 from iggl_dask.model.moments import Moments
 from iggl_dask.model.problem import Rules
@@ -146,5 +146,5 @@ def point_from(
         history=tuple(chain.history),
         n_passes=chain.n_passes,
         down_weighted=moments.down_weighted if is_full else None,
-        outliers=most_extreme_first(moments.outliers) if is_full else None,
+        outliers=most_extreme(moments.outliers) if is_full else None,
     )
