@@ -97,7 +97,9 @@ class Cluster(Threads):
     def next_place(self) -> AbstractContextManager[Any]:
         if len(self._places) < 2:
             return nullcontext()
-        worker = self._places[next(self._turn) % len(self._places)]
+        # There and back, so that tasks of growing cost are shared evenly.
+        places = self._places + self._places[::-1]
+        worker = places[next(self._turn) % len(places)]
         return dask.annotate(workers=[worker], allow_other_workers=True)
 
     def memory_per_slot(self) -> float:
@@ -131,6 +133,7 @@ class Cluster(Threads):
     def compute(self, outputs: Sequence[Lazy], watched: Sequence[Lazy], tick: Tick) -> list[Any]:
         from distributed import as_completed
 
+        self._turn = itertools.count()
         # A future of a watched task would hold its m×m result, so an empty task stands in.
         results = {each.key for each in outputs}
         signals = [task("progress", _ignore, lazy=[w]) for w in watched if w.key not in results]

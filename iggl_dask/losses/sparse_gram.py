@@ -4,6 +4,7 @@ A zero's value in Z = Ξ − M⁰ depends only on its column and, smoothly, on i
 Z = D + T·Cᵀ, where T holds Chebyshev polynomials of the offset and D is as sparse as the data.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,13 +12,15 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from iggl_dask._jit import kernel
+from iggl_dask._jit import kernel, lean_kernel
 from iggl_dask.losses.prox import VALUE, WEIGHT, WORK_ROWS, prox
 from iggl_dask.losses.rows import REJECTED_BELOW, TILE
 from iggl_dask.losses.sums import Cells, Flagged, Sums
 from iggl_dask.losses.table import Coordinates, add_anchor, encode
-from iggl_dask.losses.vector_math import prefetch
+from iggl_dask.losses.vector_math import add_lanes, prefetch
 
+LANES = 8  # weightings that one vector instruction serves
+_FEWEST_LANES_USED = 3
 _NODES = 96
 _NONZEROS_AT_ONCE = 400_000  # the rows that a column visits then stay in cache
 _STRIP = 512
@@ -62,8 +65,15 @@ class SparsePass:
     def __init__(self, table: Coordinates, curves: ZeroCurves, totals: Sequence[Sums]) -> None:
         self._table, self._curves, self._totals = table, curves, totals
         m, n_thin = len(table.column), curves.shifts.shape[1] + table.mean.shape[1] - 1
-        self._cross = np.zeros((len(totals), m, n_thin))  # Dᵀ[T, X]
         self._thin = np.zeros((len(totals), n_thin, n_thin))
+        # Replicates share their products of cells and differ only in weight, so they are added
+        # side by side: the last axis of these runs over a batch of weightings.
+        width = LANES if len(totals) >= _FEWEST_LANES_USED else 1
+        n_batches, size = -(-len(totals) // width), len(totals[0].half)
+        self._cross = _aligned_zeros((n_batches, m, n_thin, width))  # Dᵀ[T, X]
+        self._halves = [sums.half[:, :, None] for sums in totals]
+        if width > 1:
+            self._halves = list(_aligned_zeros((n_batches, size, size, width)))
 
     def add(self, cells: Cells, weights: Sequence[np.ndarray], *, list_outliers: bool) -> None:
         cells = cells._replace(values=sparse.csr_array(cells.values))
@@ -90,12 +100,16 @@ class SparsePass:
         far = np.flatnonzero(rejected)
         coordinate = np.searchsorted(starts, far, side="right").astype(np.int32) - 1
         flagged = Flagged(coordinate, rows[far], rejected[far])
-        for own, sums, cross, square in zip(
-            weights, self._totals, self._cross, self._thin, strict=True
-        ):
+        width = self._cross.shape[-1]
+        for batch, (half, cross) in enumerate(zip(self._halves, self._cross, strict=True)):
+            some = weights[batch * width : (batch + 1) * width]
+            lanes = _aligned_zeros((len(thin), width))
+            lanes[:, : len(some)] = np.transpose(some)
             _scatter(
-                sums.half, cross, starts, rows, places, indptr, columns, differences, thin, own
-            )
+                half.reshape(len(half), -1), cross.reshape(len(cross), -1), starts, rows, places,
+                indptr, columns, differences, thin.ravel(), lanes.ravel(), (0,) * width,
+            )  # fmt: skip
+        for own, sums, square in zip(weights, self._totals, self._thin, strict=True):
             square += (thin.T * own) @ thin
             sums.weight += own.sum()
             sums.loss += own @ row_loss
@@ -106,13 +120,25 @@ class SparsePass:
         """Add the products with T and X, which were kept thin until now."""
         series = self._curves.shifts
         m, degree = series.shape
-        for sums, cross, square in zip(self._totals, self._cross, self._thin, strict=True):
+        width = self._cross.shape[-1]
+        for number, (sums, square) in enumerate(zip(self._totals, self._thin, strict=True)):
+            batch, lane = divmod(number, width)
+            if width > 1:
+                sums.half += self._halves[batch][:, :, lane]
+            cross = self._cross[batch, :, :, lane]
             left = cross[:, :degree] + 0.5 * series @ square[:degree, :degree]
             for start in range(0, m, _STRIP):
                 strip = slice(start, min(start + _STRIP, m))
                 sums.half[strip, :m] += left[strip] @ series.T
             sums.half[:m, m:] += cross[:, degree:] + series @ square[:degree, degree:]
             sums.half[m:, m:] += 0.5 * square[degree:, degree:]
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    memory = np.zeros(math.prod(shape) + _LINE)
+    start = -memory.ctypes.data // memory.itemsize % _LINE
+    return memory[start : start + math.prod(shape)].reshape(shape)
 
 
 @kernel
@@ -191,7 +217,7 @@ def _less_zeros(
             row_loss[row] += losses[entry] - loss
 
 
-@kernel
+@lean_kernel
 def _scatter(
     half: np.ndarray,
     cross: np.ndarray,
@@ -203,24 +229,28 @@ def _scatter(
     values: np.ndarray,
     thin: np.ndarray,
     weights: np.ndarray,
+    lanes: tuple[int, ...],
 ) -> None:
     """Add DᵀD and Dᵀ·thin a column at a time, so that all writes go to one cached row."""
-    flat_thin = thin.reshape(-1)
+    width = len(lanes)
+    n_thin = cross.shape[1] // width
     for k in range(len(starts) - 1):
         out, thin_out = half[k], cross[k]
         for entry in range(starts[k], starts[k + 1]):
             ahead = min(entry + _LOOK_AHEAD, len(rows) - 1)
             for line in range(0, 3 * _LINE, _LINE):
                 prefetch(values, places[ahead] + line)
-                prefetch(flat_thin, rows[ahead] * thin.shape[1] + line)
+                prefetch(thin, rows[ahead] * n_thin + line)
             prefetch(columns, places[ahead])
             prefetch(columns, places[ahead] + 2 * _LINE)
-            row, place = np.uint32(rows[entry]), np.uint64(places[entry])
-            if weights[row] == 0.0:
-                continue
-            weighted = weights[row] * values[place]
-            out[k] += 0.5 * weighted * values[place]
+            prefetch(weights, rows[ahead] * width)
+            row, place = rows[entry], np.uint64(places[entry])
+            value, own, along = values[place], row * width, thin[row * n_thin :]
+            add_lanes(out, k * width, weights, own, 0.5 * value * value, lanes)
             for later in range(place + np.uint64(1), np.uint64(indptr[row + 1])):
-                out[columns[later]] += weighted * values[later]
-            for term in range(thin.shape[1]):
-                thin_out[term] += weighted * thin[row, term]
+                add_lanes(out, columns[later] * width, weights, own, value * values[later], lanes)
+            for term in range(n_thin):
+                if width == 1:  # left to the compiler, which vectorises along the terms
+                    thin_out[term] += weights[own] * value * along[term]
+                else:
+                    add_lanes(thin_out, term * width, weights, own, value * along[term], lanes)

@@ -1,4 +1,4 @@
-"""What Numba lacks: a prefetch, and an exp that vectorises, which calls into libm do not."""
+"""What Numba lacks: a prefetch, short vectors, and an exp that vectorises as libm's does not."""
 
 import math
 from typing import Any
@@ -29,14 +29,37 @@ def _power_of_two(_context: Any, _exponent: Any) -> Any:
     return types.float64(types.float64), generate
 
 
+def _element(target: Any, builder: Any, signature: Any, arguments: Any, at: int, kind: Any) -> Any:
+    """A pointer of type `kind` into the array that is argument `at`, at the next argument."""
+    data = target.make_array(signature.args[at])(target, builder, arguments[at]).data
+    position = target.cast(builder, arguments[at + 1], signature.args[at + 1], types.intp)
+    return builder.bitcast(builder.gep(data, [position]), kind.as_pointer())
+
+
+@intrinsic
+def add_lanes(
+    _context: Any, _out: Any, _to: Any, _source: Any, _from: Any, _factor: Any, _lanes: Any
+) -> Any:
+    """out[to : to + L] += factor · source[from : from + L] as one vector, for a tuple of L items."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), len(_lanes))
+        out, source = (_element(target, builder, signature, arguments, k, vector) for k in (0, 2))
+        factor = ir.Constant(vector, ir.Undefined)
+        for lane in range(len(_lanes)):
+            factor = builder.insert_element(factor, arguments[4], ir.IntType(32)(lane))
+        product = builder.fmul(factor, builder.load(source, align=8), flags=["contract"])
+        builder.store(builder.fadd(builder.load(out, align=8), product, flags=["contract"]), out, 8)
+
+    return types.void(_out, _to, _source, _from, types.float64, _lanes), generate
+
+
 @intrinsic
 def prefetch(_context: Any, _array: Any, _position: Any) -> Any:
     """Ask for an element of a 1-D array ahead of its use. One past the end does no harm."""
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = target.make_array(signature.args[0])(target, builder, arguments[0]).data
-        position = target.cast(builder, arguments[1], signature.args[1], types.intp)
-        address = builder.bitcast(builder.gep(data, [position]), ir.IntType(8).as_pointer())
+        address = _element(target, builder, signature, arguments, 0, ir.IntType(8))
         flag = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

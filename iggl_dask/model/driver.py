@@ -13,6 +13,7 @@ from iggl_dask.engine.checkpoint import Checkpoint
 from iggl_dask.engine.engine import Engine
 from iggl_dask.engine.scratch import Scratch, open_scratch
 from iggl_dask.errors import InputError
+from iggl_dask.losses.sparse_gram import LANES
 from iggl_dask.losses.sums import Sums
 from iggl_dask.model import passes
 from iggl_dask.model.advance import advance, advance_each, advance_on_sums
@@ -23,7 +24,7 @@ from iggl_dask.model.passes import Request
 from iggl_dask.model.problem import Problem
 from iggl_dask.model.solving import free_shares
 
-_MOST_JOBS_PER_READ = 10
+_MOST_JOBS_PER_READ = LANES
 _UPDATE_BELOW = 0.1  # share of free cells under which updating S beats rebuilding it
 _SAVED_BYTES_PER_SECOND = 2e8  # a first pass that is quicker to redo than to save is not saved
 
