@@ -61,7 +61,10 @@ def main() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Importing NumPy, pandas, Dask and Numba makes a million objects, none of them garbage.
     gc.set_threshold(100_000)
-    iggl(prog_name="iggl")
+    try:
+        iggl(prog_name="iggl")
+    finally:
+        gc.freeze()  # nor need they be collected on the way out
 
 
 def _main_flag(*declarations: str, **settings: Any) -> Flag:

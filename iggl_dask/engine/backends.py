@@ -11,6 +11,8 @@ from typing import Any
 
 import dask
 import psutil
+from dask import threaded
+from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
 from iggl_dask.engine import preflight
@@ -60,15 +62,10 @@ class Threads:
 
         pool = ThreadPoolExecutor(self.slots(), "iggl")
         try:
-            return list(
-                dask.compute(
-                    *outputs,
-                    scheduler="threads",
-                    pool=pool,
-                    optimize_graph=False,
-                    callbacks=[(None, None, None, after, None)],
-                )
-            )
+            # Not `dask.compute`, which imports `distributed` to look for a client.
+            graph = HighLevelGraph.merge(*(each.__dask_graph__() for each in outputs))
+            wanted, callbacks = [each.key for each in outputs], [(None, None, None, after, None)]
+            return list(threaded.get(dict(graph), wanted, pool=pool, callbacks=callbacks))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
