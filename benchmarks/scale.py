@@ -6,8 +6,6 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 import iggl_dask as ig
 from benchmarks.measuring import (
     contaminated,
@@ -26,7 +24,7 @@ def two_workers(quick: bool) -> list[dict]:
     """Two clusters of single-threaded processes take turns. The ratio is the speed-up."""
     dense = contaminated(*((20_000, 100) if quick else (1_000_000, 500)))
     n, m = (10_000, 200) if quick else (200_000, 1000)
-    counts, wide = corpus(n, m), corpus(n, 2 * m)
+    counts = corpus(n, m)
     lam, repeats = ig.fit(counts, "poisson", n_edges=2 * m).lam, 1 if quick else 3
 
     def one_pass(driver: Any) -> None:
@@ -42,7 +40,12 @@ def two_workers(quick: bool) -> list[dict]:
                 )
             }
         for case, work in {
-            f"path, {n:,} × {2 * m:,} counts": partial(ig.fit_path, wide, "poisson"),
+            **{
+                f"path, {rows:,} × {2 * m:,} counts": partial(
+                    ig.fit_path, corpus(rows, 2 * m), "poisson"
+                )
+                for rows in (n, 5 * n)
+            },
             f"40 replicates, {n:,} × {m:,} counts": partial(
                 ig.bootstrap, counts, "poisson", lam, 40
             ),
@@ -63,7 +66,7 @@ def _fit_alone(store: str, loss: str, n_edges: int) -> tuple[float, int]:
 
 
 def ten_times_the_rows(quick: bool) -> list[dict]:
-    """Each fit runs on threads in a new process."""
+    """Each fit runs once, on threads in a new process."""
     rows = []
     for loss, make, n, m in [
         ("poisson", corpus, 1_000_000, 2000),
@@ -73,11 +76,8 @@ def ten_times_the_rows(quick: bool) -> list[dict]:
         measured = []
         for size in (n, 10 * n):
             store, context = make(size, m), multiprocessing.get_context("spawn")
-            with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-                runs = [
-                    pool.submit(_fit_alone, store, loss, 2 * m) for _ in range(1 if quick else 3)
-                ]
-                measured.append(np.median([run.result() for run in runs], axis=0))
+            with ProcessPoolExecutor(1, context) as pool:
+                measured.append(pool.submit(_fit_alone, store, loss, 2 * m).result())
         (small, low), (large, high) = measured
         note = f"peak {high / 1e6:,.0f} MB against {low / 1e6:,.0f}: {high / low:.2f}×"
         rows.append(row(f"{loss} fit, {10 * n:,} × {m:,}", large, f"{n:,} rows", small, note))

@@ -9,7 +9,7 @@ import dask
 from dask.sizeof import sizeof
 
 from iggl_dask.data.layout import Piece
-from iggl_dask.engine.blas import single_threaded_blas
+from iggl_dask.engine.process import tuned_for_tasks
 
 Lazy = Any  # a Delayed, or a Future from `keep`
 _FAN_IN = 4
@@ -24,7 +24,7 @@ class _Call:
         self._function, self._fixed = function, fixed
 
     def __call__(self, *computed: Any) -> Any:
-        with single_threaded_blas():
+        with tuned_for_tasks():
             return self._function(*self._fixed, *computed)
 
 
