@@ -2,9 +2,12 @@
 
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
 
 import iggl_dask as ig
 from benchmarks.measuring import (
@@ -51,11 +54,23 @@ def two_workers(quick: bool) -> list[dict]:
             ),
         }.items():
             times[case] = medians(*(partial(work, client=c) for c in (one, two)), repeats=repeats)
+    times["no Dask, the machine's own limit"] = _without_dask(repeats)
     return [
         row(f"Two workers: {case}", two, "one worker", one, "ratio: the speed-up")
         | {"ratio": one / two}
         for case, (one, two) in times.items()
     ]
+
+
+def _without_dask(repeats: int) -> list[float]:
+    """The times of some single-threaded products, shared by one thread and by two."""
+    panel = np.random.default_rng(0).random((500, 4000), np.float32)
+
+    def share(n_threads: int) -> None:
+        with ThreadPoolExecutor(n_threads) as pool, threadpool_limits(1):
+            list(pool.map(lambda _: (panel @ panel.T).sum(), range(400)))
+
+    return medians(partial(share, 1), partial(share, 2), repeats=repeats)
 
 
 def _fit_alone(store: str, loss: str, n_edges: int) -> tuple[float, int]:

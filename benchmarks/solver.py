@@ -29,7 +29,7 @@ PEERS = ("huge", "glasso", "GGLasso", "scikit-learn")
 R_PEERS = ("huge", "glasso")
 PATH_POINTS = 30
 # Caps shrink so that the run ends by about then, but each peer gets at least the shortest cap.
-TOTAL_SECONDS = 320
+TOTAL_SECONDS = 600
 SHORTEST_CAP = 4.0
 ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"], "1"

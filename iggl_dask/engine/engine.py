@@ -18,7 +18,9 @@ from iggl_dask.engine.tasks import Lazy, Unread, gathered, over_blocks, task, tr
 _BLOCK_BYTES = 32 * 2**20
 _BLOCKS_IN_MEMORY = 16  # a block is widened to float64, and copied a few times
 _FEWEST_BLOCKS, _FEWEST_ROWS = 8, 1200
-_DATA_PER_RESULT = 8  # bytes that a task should read for each byte that it returns
+# Bytes that a task should read for each byte that it returns. Large results also take memory
+# while they wait in the tree, so there should be fewer; but a lost task should not cost too much.
+_DATA_PER_RESULT, _DATA_PER_LARGE_RESULT, _LARGE_RESULT, _MOST_DATA = 8, 48, 2**22, 2**32
 _NO_CHECK_BELOW = 2**25  # bytes; the check itself takes a third of a second to import
 
 
@@ -50,8 +52,10 @@ class Engine:
         """Refuse an m whose m×m matrices cannot fit here or on a worker."""
         if memory.solve_bytes(m) < _NO_CHECK_BELOW:
             return
-        memory.check_room(m, "this machine", memory.memory_here(), memory.SQUARES_IN_A_SOLVE)
-        if isinstance(self.backend, Cluster):
+        is_cluster = isinstance(self.backend, Cluster)
+        n_squares = memory.SQUARES_WITH_A_CLUSTER if is_cluster else memory.SQUARES_IN_A_SOLVE
+        memory.check_room(m, "this machine", memory.memory_here(), n_squares)
+        if is_cluster:
             memory.check_room(m, "each worker thread", self._memory, memory.SQUARES_IN_A_TASK)
         else:  # a container or a batch job may have less than the machine
             self._memory = min(self._memory, memory.memory_here() / self.slots)
@@ -69,7 +73,8 @@ class Engine:
         if not self._is_streamed:
             return len(self._blocks)
         share = math.ceil(self.slots / n_readers)
-        wanted = self.data_bytes / (_DATA_PER_RESULT * result_bytes) / n_readers
+        ratio = _DATA_PER_RESULT if result_bytes < _LARGE_RESULT else _DATA_PER_LARGE_RESULT
+        wanted = self.data_bytes / min(ratio * result_bytes, _MOST_DATA)
         return min(len(self._blocks), share * max(1, int(wanted // share)))
 
     def reduce(
@@ -114,7 +119,7 @@ class Engine:
 
     def compute(self, step: str, outputs: Sequence[Lazy]) -> list[Any]:
         """Run the tasks built so far, showing the reads among them as `step`."""
-        watched, self._watched, done = self._watched, [], 0
+        watched, self._watched, done = self._watched if self.progress.is_shown else [], [], 0
 
         def tick() -> None:
             nonlocal done

@@ -5,7 +5,8 @@ import math
 from iggl_dask.errors import InputError
 
 # Matrices alive at once: where S is formed and solved, and in a task that builds a Gram matrix.
-SQUARES_IN_A_SOLVE, SQUARES_IN_A_TASK = 6, 3
+# A cluster's client, which may host the scheduler, also holds the copies that travel.
+SQUARES_IN_A_SOLVE, SQUARES_IN_A_TASK, SQUARES_WITH_A_CLUSTER = 6, 4, 11
 
 
 def memory_here() -> int:

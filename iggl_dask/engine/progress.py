@@ -17,6 +17,10 @@ def in_notebook() -> bool:
 class Progress:
     """Shows nothing. Its subclasses show each named step."""
 
+    @property
+    def is_shown(self) -> bool:
+        return type(self) is not Progress
+
     def update(self, step: str, done: float, total: float | None) -> None:
         """Say how far `step` has come."""
 

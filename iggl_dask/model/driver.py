@@ -181,25 +181,14 @@ class Driver:
             some = [requests[number] for number in group]
             totals = engine.reduce("gram", passes.row_pass, passes.total_each, n_runs, plan, some)
             result.append((group, totals))
-        for number in steps:
-            fixed = (
-                engine.n_runs(plan.result_bytes, n_readers),
-                plan,
-                requests[number],
-                self._scratch,
-            )
-            logs = (
-                [engine.reduce("partition", passes.partition_pass, passes.total_logs, *fixed)]
-                if plan.profiled.any()
-                else []
-            )
-            result.append(
-                (
-                    [number],
-                    engine.reduce("step", passes.step_pass, passes.total_each, *fixed, lazy=logs),
-                )
-            )
-        return result
+        return result + [([number], self._step(requests[number], n_readers)) for number in steps]
+
+    def _step(self, request: Request, n_readers: int) -> Any:
+        engine, plan, logs = self.engine, self.problem.plan, []
+        fixed = engine.n_runs(plan.result_bytes, n_readers), plan, request, self._scratch
+        if plan.profiled.any():
+            logs = [engine.reduce("partition", passes.partition_pass, passes.total_logs, *fixed)]
+        return engine.reduce("step", passes.step_pass, passes.total_each, *fixed, lazy=logs)
 
     def _resumed(self, chain: Chain) -> Chain:
         record = self.checkpoint.get(chain.name)

@@ -44,10 +44,12 @@ def row_pass(pieces: Iterable[Piece], plan: Plan, requests: Sequence[Request]) -
             first_weights = [weights[number] for number in first]
             if thin:
                 thin.add(cells, first_weights, list_outliers=listed)
-            if dense and first and not thin:
+            if dense is None:
+                continue
+            if first and not thin:
                 dense.add(cells, first_link, first_weights, first_totals, list_outliers=listed)
-            for number, link in links.items() if dense else ():
-                dense.add(  # type: ignore[union-attr]
+            for number, link in links.items():
+                dense.add(
                     cells,
                     link,
                     [weights[number]],
