@@ -79,7 +79,7 @@ def contaminated(n: int, m: int) -> str:
 def warm_up(client: Any = None) -> None:
     """Load the compiled kernels, in every worker too."""
     ig.bootstrap(corpus(5000, 300), "poisson", n_edges=50, n_replicates=8, client=client)
-    ig.fit_path(contaminated(5000, 1100), "tukey", n_lams=4, max_edges=20, client=client)
+    ig.fit_path(contaminated(5000, 1100), "tukey", [0.5, 0.4, 0.3, 0.2], client=client)
 
 
 @contextmanager

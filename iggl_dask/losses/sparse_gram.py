@@ -171,8 +171,10 @@ def _solve_cells(
     losses: np.ndarray,
     rejected: np.ndarray,
 ) -> int:
-    """Replace each of the data's `cells`, listed by column, with its Z. `rejected` gets the sizes of
-    `Flagged`."""
+    """Replace each of the data's `cells`, listed by column, with its Z.
+
+    `rejected` gets the sizes of `Flagged`.
+    """
     y, base, theta = np.empty(TILE), np.empty(TILE), np.empty(TILE)
     work, unsettled = np.empty((WORK_ROWS, TILE)), 0
     for k in range(len(table.column)):

@@ -40,7 +40,7 @@ def _element(target: Any, builder: Any, signature: Any, arguments: Any, at: int,
 def add_lanes(
     _context: Any, _out: Any, _to: Any, _source: Any, _from: Any, _factor: Any, _lanes: Any
 ) -> Any:
-    """out[to : to + L] += factor · source[from : from + L] as one vector, for a tuple of L items."""
+    """out[to : to + L] += factor · source[from : from + L] as one vector; L = len(lanes)."""
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), len(_lanes))
