@@ -195,7 +195,7 @@ def _solve_alone(
                     moves = all_loose | (some_y[i] != some_y[i]) | (some_weight[i] < least_weight)
                     bits |= np.uint64(moves) << np.uint64(i)
                 while bits:
-                    row = np.uint64(first) + trailing_zeros(bits)
+                    row = np.uint64(first) + trailing_zeros(bits)  # type: ignore[call-arg]
                     loose.row[k, slot], loose.y[k, slot] = np.uint64(start) + row, y[row]
                     loose.base[k, slot], loose.theta[k, slot] = base[row], theta[row]
                     loose.alone[k, slot] = out[row]
