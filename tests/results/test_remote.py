@@ -1,39 +1,15 @@
-import os
-
 import fsspec
 import pytest
 
 from iggl_dask.errors import StorageError
 from iggl_dask.results.storage import check_destination, is_result, load
+from tests.data.s3 import s3_bucket  # noqa: F401
 from tests.results.samples import assert_same, make_graph, make_path
 
 
 @pytest.fixture
-def bucket(monkeypatch):
-    """An empty bucket in an S3 mock on loopback."""
-    s3fs = pytest.importorskip("s3fs")
-    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    for name in [name for name in os.environ if name.startswith("AWS_")]:
-        monkeypatch.delenv(name)
-    environment = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": "dummy",
-        "AWS_SECRET_ACCESS_KEY": "dummy",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        "no_proxy": "127.0.0.1",
-    }
-    for name, value in environment.items():
-        monkeypatch.setenv(name, value)
-    monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": environment["AWS_ENDPOINT_URL"]})
-    s3fs.S3FileSystem.clear_instance_cache()
-    fsspec.filesystem("s3").mkdir("saved-results")
-    yield "s3://saved-results"
-    s3fs.S3FileSystem.clear_instance_cache()
-    server.stop()
+def bucket(s3_bucket):  # noqa: F811
+    return s3_bucket
 
 
 def names_in(url):
