@@ -197,8 +197,9 @@ def _rare_doubts(problem: Problem, point: Point) -> list[str]:
     """The criteria take correlations as Gaussian, and those of rare events have longer tails."""
     assert point.precision is not None
     first, second, _ = edge_list(point.precision, problem.rules.owners)
-    shared_rows = point.lam * np.sqrt(problem.n_unusual[first] * problem.n_unusual[second])
-    n_flimsy = int(np.sum(shared_rows < _FEWEST_SHARED_ROWS))
+    product = problem.n_unusual[first] * problem.n_unusual[second]
+    by_chance, for_an_edge = product / problem.n_rows, point.lam * np.sqrt(product)
+    n_flimsy = int(np.sum(np.maximum(by_chance, for_an_edge) < _FEWEST_SHARED_ROWS))
     if n_flimsy <= _FLIMSY_SHARE * len(first) or not problem.rules.method.standardize:
         return []
     return [

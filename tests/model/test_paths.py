@@ -56,6 +56,7 @@ def test_a_finer_grid_changes_the_choice_little():
     assert len(coarse ^ fine) <= 0.08 * len(fine)
 
 
+@pytest.mark.filterwarnings("error:.* so rare")  # a tiny λ alone is no sign of rare columns
 def test_cross_validation_matches_a_direct_computation():
     data = latent(200, 5)
     path = ig.fit_path(data, "gaussian", [1.0, 1e-9], select="cv", n_folds=4)
