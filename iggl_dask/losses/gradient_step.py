@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from iggl_dask._jit import kernel
 from iggl_dask.losses.prox import GRADIENT, VALUE, WEIGHT, WORK_ROWS
 from iggl_dask.losses.rows import REJECTED_BELOW
-from iggl_dask.losses.sums import Cells, Flagged, Sums, add_optional, kernel_ready
+from iggl_dask.losses.sums import Cells, Flagged, Sums, add_optional
 from iggl_dask.losses.table import Coordinates, cell_losses, load_cells, sibling_level
 
 
@@ -35,8 +35,7 @@ def point_at(
     phi: float,
 ) -> Point:
     """Θ = M + R(I − φW), from Ξ − M⁰ or from the start "mean" (Ξ = M) or "data" (Ξ = Y)."""
-    dense = cells.values.toarray() if sparse.issparse(cells.values) else cells.values  # type: ignore[union-attr]
-    cells = cells._replace(values=kernel_ready(dense), known=kernel_ready(cells.known))
+    cells = cells.dense()
     y, base = np.empty((2, len(table.column), len(cells.positions)))
     _load(table, cells.values, cells.terms, cells.known, y, base)
     if isinstance(shifts, str):

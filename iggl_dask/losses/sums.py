@@ -33,9 +33,12 @@ class Cells(NamedTuple):
         n_panels = -(-n // max_rows)
         for number in range(n_panels):
             rows = slice(number * n // n_panels, (number + 1) * n // n_panels)
-            some = self.take(rows)
-            dense = some.values.toarray() if sparse.issparse(some.values) else some.values  # type: ignore[union-attr]
-            yield rows, some._replace(values=kernel_ready(dense), known=kernel_ready(some.known))
+            yield rows, self.take(rows).dense()
+
+    def dense(self) -> "Cells":
+        """The same rows, as the dense kernels take them."""
+        values = self.values.toarray() if isinstance(self.values, sparse.csr_array) else self.values
+        return self._replace(values=_kernel_ready(values), known=_kernel_ready(self.known))
 
 
 class Flagged(NamedTuple):
@@ -46,7 +49,7 @@ class Flagged(NamedTuple):
     size: np.ndarray  # |y − M⁰| in scales if it did, and otherwise 0
 
 
-def kernel_ready(array: np.ndarray) -> np.ndarray:
+def _kernel_ready(array: np.ndarray) -> np.ndarray:
     """The one array type that the kernels are compiled for."""
     view = np.ascontiguousarray(array, np.float64).view()
     view.flags.writeable = False
