@@ -17,7 +17,7 @@ from scipy.optimize import nnls
 
 from benchmarks.measuring import corpus, prepared, row, seconds, warm_up
 from iggl_dask.engine.clusters import local_cluster
-from iggl_dask.model.chain import Chain
+from iggl_dask.fitting.sequence import FitSequence
 
 NONZEROS_A_ROW = 40
 PROJECTED_ROWS, PROJECTED_WORKERS = 10**9, 256
@@ -50,7 +50,9 @@ def run(quick: bool) -> list[dict]:
                 times.append(time.perf_counter() - start)
                 features.append([NONZEROS_A_ROW * n / 2, *(_counters(client) - before)])
                 if store == stores[-1]:
-                    solve = seconds(lambda m=m: driver.fit_one(Chain("fit", [1.0], n_edges=2 * m)))
+                    solve = seconds(
+                        lambda m=m: driver.fit_one(FitSequence("fit", [1.0], n_edges=2 * m))
+                    )
     table, times = np.array(features), np.array(times)
     scales = table.max(axis=0)
     rates = nnls(table / scales / times[:, None], np.ones(len(times)))[0] / scales

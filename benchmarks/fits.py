@@ -15,7 +15,8 @@ import zarr
 
 import iggl_dask as ig
 from benchmarks.measuring import contaminated, corpus, gram_seconds, medians, prepared, row, warm_up
-from iggl_dask.model.chain import Chain, Iterate
+from iggl_dask.fitting.sequence import FitSequence
+from iggl_dask.passes.spec import Iterate
 
 PAPER_CPU_SECONDS = {
     "tukey": {100: 7.9, 200: 16.9, 500: 50.4, 1000: 131.7, 2000: 535.8},
@@ -60,7 +61,7 @@ def tukey_pass(quick: bool) -> list[dict]:
     stored = zarr.open_group(store, mode="r")["X"]
     matrix = da.from_zarr(stored)
     with prepared(store, "tukey") as driver:
-        (point,) = driver.fit_one(Chain("fit", [1.0], n_edges=2 * m)).points
+        (point,) = driver.fit_one(FitSequence("fit", [1.0], n_edges=2 * m)).points
         at = Iterate(point.precision, point.coefficients, point.phi, everywhere=False)
         first, later, peer = medians(
             lambda: driver.engine.compute("", [driver.first_pass(None)]),

@@ -12,8 +12,8 @@ import numpy as np
 import psutil
 
 import iggl_dask as ig
-from iggl_dask.model.driver import Driver
-from iggl_dask.model.session import open_session
+from iggl_dask.fitting.driver import Driver
+from iggl_dask.fitting.session import open_session
 from iggl_dask.options import Options
 
 SCRATCH = Path(__file__).with_name("scratch")
@@ -85,7 +85,7 @@ def warm_up(client: Any = None) -> None:
 @contextmanager
 def prepared(data: Any, loss: str, client: Any = None, **options: Any) -> Iterator[Driver]:
     """A fit that has done its survey and marginal fit, so that passes can be timed alone."""
-    with open_session(data, loss, client, Options.from_keywords(options), {}) as (driver, _):
+    with open_session(data, loss, client, Options.from_keywords(options), {}) as driver:
         yield driver
 
 

@@ -11,59 +11,34 @@ from iggl_dask.errors import IgglError, IgglWarning, InputError, StorageError
 
 if TYPE_CHECKING:
     from iggl_dask import losses, metrics, simulate
-    from iggl_dask.data import ingest
+    from iggl_dask.api import bootstrap, fit, fit_path
+    from iggl_dask.data.opening import ingest
     from iggl_dask.estimator import IGGL as IGGL
     from iggl_dask.glasso import graphical_lasso
     from iggl_dask.losses import CustomLoss
-    from iggl_dask.model.api import bootstrap, fit, fit_path
-    from iggl_dask.results.graph import Graph
-    from iggl_dask.results.path import GraphPath
-    from iggl_dask.results.stability import Stability
-    from iggl_dask.results.storage import load
+    from iggl_dask.results.public import Graph, GraphPath, Stability, load
 
 _MODULES = ("losses", "metrics", "simulate")
 _HOMES = {
-    "CustomLoss": "losses",
-    "Graph": "results.graph",
-    "GraphPath": "results.path",
-    "IGGL": "estimator",
-    "Stability": "results.stability",
-    "bootstrap": "model.api",
-    "fit": "model.api",
-    "fit_path": "model.api",
-    "graphical_lasso": "glasso",
-    "ingest": "data",
-    "load": "results.storage",
+    "api": ("bootstrap", "fit", "fit_path"),
+    "data.opening": ("ingest",),
+    "estimator": ("IGGL",),
+    "glasso": ("graphical_lasso",),
+    "losses": ("CustomLoss",),
+    "results.public": ("Graph", "GraphPath", "Stability", "load"),
 }
 
 # IGGL is left out, so that `import *` works without scikit-learn.
-__all__ = [
-    "CustomLoss",
-    "Graph",
-    "GraphPath",
-    "IgglError",
-    "IgglWarning",
-    "InputError",
-    "Stability",
-    "StorageError",
-    "__version__",
-    "bootstrap",
-    "fit",
-    "fit_path",
-    "graphical_lasso",
-    "ingest",
-    "load",
-    "losses",
-    "metrics",
-    "simulate",
-]
+__all__ = ["IgglError", "IgglWarning", "InputError", "StorageError", "__version__", *_MODULES]
+__all__ += [name for names in _HOMES.values() for name in names if name != "IGGL"]
 
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return importlib.import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

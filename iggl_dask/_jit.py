@@ -8,6 +8,7 @@ from typing import Any
 
 import numba
 import numba.extending
+import numpy as np
 
 # Reordering sums lets LLVM vectorise them. NaN and infinity keep their meaning:
 # they mark missing cells and forbidden edges.
@@ -18,8 +19,9 @@ OPTIONS: dict[str, Any] = {
 
 
 @functools.cache
-def _edition(folder: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+def _edition(package: Path) -> str:
+    """A digest of every file that defines a kernel or a formula, in any folder of the package."""
+    sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
     compiled = (text for text in sources if b"_jit import" in text or b"@formula" in text)
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]
 
@@ -28,7 +30,7 @@ def cached_if_possible(compile_with: Callable[..., Any], function: Callable[...,
     """Apply a Numba decorator with its disk cache, or without where no folder is writable."""
     # Numba names its cache after the function and watches only that function's file, so after an
     # update it would keep stale copies of the kernels that were inlined from other files.
-    function.__qualname__ += "_" + _edition(Path(function.__code__.co_filename).parent)
+    function.__qualname__ += "_" + _edition(Path(__file__).parent)
     try:
         return compile_with(cache=True, **OPTIONS)(function)
     except RuntimeError:
@@ -48,3 +50,11 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 
 # Numba's stubs give an intrinsic the signature of its definition, not of its calls.
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """The one type of array that kernels take. Numba would compile again for each other sort,
+    and arrays off the network are read-only."""
+    view = np.ascontiguousarray(array, np.float64).view()
+    view.flags.writeable = False
+    return view

@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from iggl_dask.api import fit_point
 from iggl_dask.errors import InputError, import_extra
-from iggl_dask.model.latent import fit_with_encoder
+from iggl_dask.fitting.encoder import Encoder
+from iggl_dask.passes.spec import Iterate
+from iggl_dask.selection.graphs import warn_of
+from iggl_dask.selection.target import Target
 
 import_extra("sklearn", "sklearn", "IGGL")
 
@@ -29,15 +33,26 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     X is an array, a sparse matrix or a DataFrame, which may have text columns. NaN is a missing
     cell. Fits run on the current `dask.distributed.Client`, or on threads if there is none.
 
-    Args:
-        loss, lam, n_edges, select: As in `iggl_dask.fit`.
-        options: Any other keywords of `iggl_dask.fit`, such as `{"top": 1000}`.
+    Parameters
+    ----------
+    loss, lam, n_edges, select
+        As in `iggl_dask.fit`.
+    options : mapping, optional
+        Any other keywords of `iggl_dask.fit`, such as `{"top": 1000}`.
 
-    Attributes:
-        graph_: The fitted `Graph`.
-        precision_: W as a dense array. `get_feature_names_out` labels its rows.
-        covariance_: Its inverse.
-        lam_: The λ that was given or chosen.
+    Attributes
+    ----------
+    graph_ : Graph
+    precision_, covariance_ : ndarray of shape (m, m)
+        W and its inverse. `get_feature_names_out` labels their rows.
+    lam_ : float
+        The λ that was given or chosen.
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.IGGL(n_edges=15).fit_transform(ig.simulate.counts(500, 10).data).shape
+    (500, 10)
     """
 
     def __init__(
@@ -66,9 +81,12 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         else:
             X = validate_data(self, X, ensure_min_samples=2, ensure_min_features=2, **_ACCEPTED)
         client = options.pop("client", None)
-        self.graph_, self._encoder = fit_with_encoder(
-            X, self.loss, self.lam, self.n_edges, self.select, client, **options
-        )
+        target = Target(self.lam, self.n_edges, self.select)
+        self.graph_, point, problem = fit_point(X, self.loss, target, client, options)
+        warn_of(self.graph_.warnings)
+        assert point.precision is not None and point.coefficients is not None
+        at = Iterate(point.precision, point.coefficients, point.phi)
+        self._encoder = Encoder(problem.pass_spec, at, problem.levels)
         self._seen = {
             position: values
             for position, values in self._distinct(self._coded(X), _LEVEL_LOSSES)
@@ -103,7 +121,7 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """A name for each column of `transform`: the feature, or `feature=level`."""
         features, graph = super().get_feature_names_out(input_features), self.graph_
-        kept = features[self._encoder.plan.layout.variables]
+        kept = features[self._encoder.pass_spec.layout.variables]
         return np.array(
             [
                 f"{kept[owner]}{coordinate.removeprefix(graph.names[owner])}"
@@ -144,7 +162,7 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _distinct(self, matrix: Any, losses: Sequence[str]) -> Iterator[tuple[int, np.ndarray]]:
         """The position and the values of each column that goes straight to one of `losses`."""
-        layout = self._encoder.plan.layout
+        layout = self._encoder.pass_spec.layout
         if layout.view is not None:
             return
         matrix = matrix.tocsc() if sparse.issparse(matrix) else matrix

@@ -19,6 +19,20 @@ def identification_rate(estimate: Any, truth: Any) -> float:
     """The share of the true edges that the estimate has, from 0 to 1.
 
     False edges cost nothing, so compare estimates that have the true number of edges.
+
+    Parameters
+    ----------
+    estimate, truth : Graph, Solution or matrix of shape (m, m)
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.metrics.identification_rate([[1, 1], [1, 1]], [[2, 1], [1, 2]])
+    1.0
     """
     _, n_true, n_shared = _edge_counts(estimate, truth)
     if n_true == 0:
@@ -27,13 +41,45 @@ def identification_rate(estimate: Any, truth: Any) -> float:
 
 
 def edge_f1(estimate: Any, truth: Any) -> float:
-    """The harmonic mean of the edges' precision and recall. Two empty graphs score 1."""
+    """The harmonic mean of the edges' precision and recall. Two empty graphs score 1.
+
+    Parameters
+    ----------
+    estimate, truth : Graph, Solution or matrix of shape (m, m)
+
+    Returns
+    -------
+    float
+        From 0 to 1.
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.metrics.edge_f1([[1, 0], [0, 1]], [[2, 1], [1, 2]])
+    0.0
+    """
     n_found, n_true, n_shared = _edge_counts(estimate, truth)
     return 2 * n_shared / (n_found + n_true) if n_found + n_true else 1.0
 
 
 def bregman_divergence(estimate: Any, truth: Any) -> float:
-    """⟨B⁻¹ − A⁻¹, A − B⟩/2, the symmetrised Bregman divergence of −log det between A and B."""
+    """⟨B⁻¹ − A⁻¹, A − B⟩/2, the symmetrised Bregman divergence of −log det between A and B.
+
+    Parameters
+    ----------
+    estimate, truth : Graph, Solution or matrix of shape (m, m)
+
+    Returns
+    -------
+    float
+        0 if they are equal.
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> round(ig.metrics.bregman_divergence([[2.0]], [[1.0]]), 9)
+    0.25
+    """
     first, second = (matrix.toarray() for matrix in _matrices(estimate, truth))
     inverses = _inverse(second, "truth") - _inverse(first, "estimate")
     return float(np.vdot(inverses, first - second)) / 2

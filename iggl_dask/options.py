@@ -3,18 +3,20 @@
 Only the standard library is imported here, so that `iggl --help` starts quickly.
 """
 
+import codecs
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
 
-from iggl_dask.data.options import ReadOptions
 from iggl_dask.errors import InputError
 
 CRITERIA = ("pic", "ebic", "cv", "stars")
 RESAMPLINGS = ("bootstrap", "subsample", "case_drop")
+FORMATS = ("csv", "xlsx", "parquet", "mtx", "uci", "ldac", "svmlight", "npy", "npz", "mat", "hdf5")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 def _option(default: Any, text: str, flag: Any = None) -> Any:
@@ -51,6 +53,78 @@ class _Group:
                 check_whole(option.name, value, {"seed": 0, "n_folds": 2}.get(option.name, 1))
             elif kind is float:
                 check_number(option.name, value, zero=option.name in ("anchor", "ebic_gamma"))
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Reading"""
+
+    vocabulary: str | Sequence[str] | None = _option(
+        None, "File of column names, one a line. Default: a vocabulary beside the input.", str
+    )
+    transpose: bool | None = _option(
+        None, "The input's rows are the variables. Default: only for 10x files.", bool
+    )
+    format: str | None = _option(
+        None, f"One of {', '.join(FORMATS)}. Default: told from the content.", str
+    )
+    key: str | None = _option(None, "The sheet, variable, array or AnnData layer to read.", str)
+    encoding: str | None = _option(None, "Encoding of text files, such as cp1252.", str)
+    delimiter: str | None = _option(None, "Character between cells, or 'tab' or 'space'.", str)
+    decimal: str | None = _option(None, "Decimal mark, '.' or ','.", str)
+    header: bool | None = _option(None, "The table's first row holds the column names.", bool)
+    skip_lines: int | None = _option(None, "Number of lines above the table and its header.", int)
+    index_column: bool | None = _option(
+        None, "The table's first column labels the rows and is not a variable.", bool
+    )
+    missing: tuple[str, ...] = _option(
+        (), "Spellings of a missing cell, such as -999, in place of the usual ones.", "names"
+    )
+    categorical: tuple[str, ...] = _option(
+        (), "Columns to read as categories, although they hold numbers.", "names"
+    )
+    triplets: tuple[str, ...] = _option(
+        (), "The document, term and count columns of a table in long form.", "names"
+    )
+    wide: bool = _option(
+        False, "The table has a column for each variable, whatever their names.", bool
+    )
+    zero_based: bool | None = _option(
+        None, "Term numbers start at 0, in svmlight files and long tables.", bool
+    )
+
+    def __post_init__(self) -> None:
+        for name in ("missing", "categorical", "triplets"):
+            given = getattr(self, name)
+            given = (
+                () if given is None else [given] if isinstance(given, str | float | int) else given
+            )
+            object.__setattr__(self, name, tuple(str(item) for item in given))
+        if self.delimiter is not None:
+            delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+            if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+                raise InputError(f"--delimiter takes one ASCII character, not {delimiter!r}.")
+            object.__setattr__(self, "delimiter", delimiter)
+        if self.format == "tsv":
+            object.__setattr__(self, "format", "csv")
+        if self.format not in (None, *FORMATS):
+            raise InputError(f"--format takes one of {', '.join(FORMATS)}, not {self.format!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal takes '.' or ',', not {self.decimal!r}.")
+        if self.skip_lines is not None and self.skip_lines < 0:
+            raise InputError(f"--skip-lines cannot be negative, as {self.skip_lines} is.")
+        if len(set(self.triplets)) not in (0, 3) or len(self.triplets) > 3:
+            raise InputError("--triplets takes three columns: the document, term and count.")
+        if self.triplets and self.wide:
+            raise InputError("A table is either long (--triplets) or --wide. Give only one.")
+        if self.encoding is not None:
+            try:
+                codecs.getincrementaldecoder(self.encoding)
+                "a".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise InputError(
+                    f"--encoding {self.encoding!r} is unknown. Try utf-8, utf-16 or cp1252."
+                ) from None
 
 
 @dataclass(frozen=True)
@@ -110,8 +184,6 @@ class MethodOptions(_Group):
         super().__post_init__()
         if self.phi is not None and self.phi != "varying":
             check_number("phi", self.phi, most=0.999)
-        if self.start == "data" and self.algorithm != "mm":
-            raise InputError('start="data" belongs to Algorithm 1; add algorithm="mm".')
 
 
 @dataclass(frozen=True)
@@ -153,9 +225,9 @@ class RunOptions(_Group):
 class Options:
     """All the groups of one call."""
 
-    read: ReadOptions
     columns: ColumnOptions
     rows: RowOptions
+    read: ReadOptions
     method: MethodOptions
     path: PathOptions
     run: RunOptions
@@ -163,16 +235,22 @@ class Options:
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
         """Sort keywords into their groups. A mistyped one is an error."""
-        groups: dict[str, Any] = {group.name: group.type for group in fields(cls)}
-        owner = {option.name: name for name, group in groups.items() for option in fields(group)}
-        for keyword in keywords:
-            if keyword not in owner:
-                near = difflib.get_close_matches(keyword, [*owner, "lam", "loss", "n_edges"], 1)
-                hint = f"; did you mean {near[0]!r}?" if near else "."
-                raise TypeError(f"There is no option {keyword!r}{hint}")
+        for keyword in sorted(keywords.keys() - OPTIONS.keys()):
+            hint = offer(keyword, [*OPTIONS, "lam", "loss", "n_edges"], "; did") or "."
+            raise TypeError(f"There is no option {keyword!r}{hint}")
         return cls(
-            **{
-                name: group(**{key: value for key, value in keywords.items() if owner[key] == name})
-                for name, group in groups.items()
-            }
+            *(
+                group(**{f.name: keywords[f.name] for f in fields(group) if f.name in keywords})
+                for group in GROUPS
+            )
         )
+
+
+GROUPS: list[Any] = [group.type for group in fields(Options)]
+OPTIONS = {option.name: option for group in GROUPS for option in fields(group)}
+
+
+def offer(word: str, known: Iterable[str], opening: str = " Did") -> str:
+    """A question that offers the known word nearest to a mistyped one, if any is near."""
+    near = difflib.get_close_matches(word, list(known), 1)
+    return f"{opening} you mean {near[0]!r}?" if near else ""

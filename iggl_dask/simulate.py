@@ -14,18 +14,18 @@ import numpy as np
 from scipy import optimize, sparse
 
 from iggl_dask._jit import kernel
-from iggl_dask.data import write_store
+from iggl_dask.data.store.matrix import write_store
 from iggl_dask.errors import InputError
 from iggl_dask.options import check_number, check_whole
 
 __all__ = ["Simulation", "contaminated_gaussian", "corpus", "counts", "gaussian", "ising"]
 
 _Store = str | os.PathLike[str] | None
-_BLOCK_CELLS = 2**22
-_OUTLIER = 20.0
+_BLOCK_CELLS = 2**22  # 32 MB of doubles
+_OUTLIER = 20.0  # this and the coupling are the paper's
 _COUPLING = 0.5
-_GIBBS_SWEEPS = 200
-_WORD_SPREAD = 0.5
+_GIBBS_SWEEPS = 200  # ample for the sparse graphs that `ising` is meant for
+_WORD_SPREAD = 0.5  # of log frequencies; the next, of log lengths, is that of newsgroup posts
 _LENGTH_SPREAD = 0.8
 
 
@@ -40,6 +40,25 @@ def gaussian(n: int, m: int, *, seed: int = 0, store: _Store = None) -> Simulati
     """Gaussian rows with unit variances, on a random graph in which a node has 3 edges on average.
 
     Edges weigh ±0.3, and the diagonal makes the least eigenvalue 0.2 before the rescaling.
+
+    Parameters
+    ----------
+    n, m : int
+        The rows and the columns.
+    seed : int
+    store : path or URL, optional
+        Write the rows to a new Zarr store there.
+
+    Returns
+    -------
+    Simulation
+        The pair (`data`, `precision`).
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.simulate.gaussian(100, 10).data.shape
+    (100, 10)
     """
     rng = _generator(n, m, seed)
     precision = _random_precision(rng, m)
@@ -53,6 +72,27 @@ def contaminated_gaussian(
 
     This is the paper's first setting. The precision is symmetric with standard normal entries,
     keeps a tenth of its pairs, and is shifted to a least eigenvalue of 1.
+
+    Parameters
+    ----------
+    n, m : int
+        The rows and the columns.
+    outliers : float
+        A share of the cells.
+    seed : int
+    store : path or URL, optional
+        Write the rows to a new Zarr store there.
+
+    Returns
+    -------
+    Simulation
+        The pair (`data`, `precision`).
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.simulate.contaminated_gaussian(100, 10, outliers=0.2).data.shape
+    (100, 10)
     """
     rng = _generator(n, m, seed)
     check_number("outliers", outliers, zero=True, most=1)
@@ -78,6 +118,28 @@ def ising(
     all ones. `precision` holds minus the couplings and a zero diagonal, so it gives only the
     edges and their signs. Each row is its own Gibbs chain of 200 sweeps, which suits graphs of
     up to about one edge for each node.
+
+    Parameters
+    ----------
+    n, m : int
+        The rows and the columns.
+    outliers : float
+        A share of the rows.
+    n_edges : int
+    seed : int
+    store : path or URL, optional
+        Write the rows to a new Zarr store there.
+
+    Returns
+    -------
+    Simulation
+        The pair (`data`, `precision`).
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.simulate.ising(100, 10, n_edges=5).data.shape
+    (100, 10)
     """
     rng = _generator(n, m, seed)
     check_number("outliers", outliers, zero=True, most=1)
@@ -108,6 +170,27 @@ def counts(
     log rate = level + 0.5·column effect + 0.8·row effect + spread·latent. The effects are
     standard normal, and the latent rows follow the model of `gaussian`. For many columns, use
     `corpus`.
+
+    Parameters
+    ----------
+    n, m : int
+        The rows and the columns.
+    level, spread : float
+        The mean log rate, and the standard deviation of its latent part.
+    seed : int
+    store : path or URL, optional
+        Write the rows to a new Zarr store there.
+
+    Returns
+    -------
+    Simulation
+        The pair (`data`, `precision`).
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.simulate.counts(100, 10, level=-2).data.shape
+    (100, 10)
     """
     rng = _generator(n, m, seed)
     check_number("spread", spread, zero=True, most=3)
@@ -142,6 +225,27 @@ def corpus(
     Drawing the n·m latent values takes most of the time. With `rows_per_latent=k`, k consecutive
     rows share one latent row, and have their own lengths and counts. Each row still follows the
     model exactly, but the k are dependent, so use it to measure speed rather than error rates.
+
+    Parameters
+    ----------
+    n, m : int
+        The rows and the columns.
+    nonzeros : float
+    rows_per_latent : int
+    seed : int
+    store : path or URL, optional
+        Write the rows to a new Zarr store there.
+
+    Returns
+    -------
+    Simulation
+        The pair (`data`, `precision`).
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.simulate.corpus(100, 10, nonzeros=3).data.shape
+    (100, 10)
     """
     rng = _generator(n, m, seed)
     check_number("nonzeros", nonzeros, most=0.9 * m)

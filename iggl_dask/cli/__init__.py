@@ -1,5 +1,3 @@
 """The `iggl` command."""
 
 from iggl_dask.cli.commands import main
-
-__all__ = ["main"]

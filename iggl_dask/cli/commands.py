@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
@@ -13,8 +14,8 @@ from iggl_dask import options
 from iggl_dask._version import __version__
 from iggl_dask.cli.flags import Flag, SectionedCommand, flags_of, numbers
 from iggl_dask.cli.running import given, run
-from iggl_dask.data.options import ReadOptions
 from iggl_dask.errors import IgglError
+from iggl_dask.options import ReadOptions
 
 
 class _Terminated(KeyboardInterrupt):
@@ -84,14 +85,6 @@ _FILE = click.Path(exists=True, dir_okay=False)
 
 
 def _fitting(*own: click.Parameter) -> Callable[[Callable[..., None]], click.Command]:
-    groups = (
-        options.ColumnOptions,
-        options.RowOptions,
-        ReadOptions,
-        options.MethodOptions,
-        options.PathOptions,
-        options.RunOptions,
-    )
     parameters = [
         _INPUT,
         _main_flag("-o", "--out", required=True, metavar="OUT", help="Folder or URL to write."),
@@ -111,7 +104,7 @@ def _fitting(*own: click.Parameter) -> Callable[[Callable[..., None]], click.Com
         _main_flag("--labels", metavar="FILE", help="Lines of name,label that colour the report."),
         _OVERWRITE,
         _main_flag("--restart", is_flag=True, help="Discard the checkpoint, OUT.checkpoint."),
-        *(flag for group in groups for flag in flags_of(group)),
+        *(flag for group in options.GROUPS for flag in flags_of(group)),
         _cluster_flag(
             "--workers", "N", "Start N local workers and a dashboard.", click.IntRange(1)
         ),
@@ -162,19 +155,14 @@ def bootstrap(**flags: Any) -> None:
 )
 def ingest(data: str, store: str | None, out: str | None, overwrite: bool, **reading: Any) -> None:
     """Stream INPUT into a checksummed Zarr store, which later runs read in place."""
-    from iggl_dask.data import ingest as stream
+    from iggl_dask.data.opening import ingest as stream
     from iggl_dask.engine.progress import open_progress
 
     if (store is None) == (out is None):
         raise click.UsageError("Name the store once: iggl ingest INPUT -o counts.zarr")
     with open_progress(True) as progress:
-        written = stream(
-            data,
-            str(store or out),
-            overwrite=overwrite,
-            progress=lambda done, total: progress.update("Reading the input", done, total),
-            **given(reading),
-        )
+        report, destination = partial(progress.update, "Reading the input"), str(store or out)
+        written = stream(data, destination, overwrite=overwrite, progress=report, **given(reading))
     click.echo(written)
 
 

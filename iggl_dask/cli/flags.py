@@ -7,8 +7,6 @@ from typing import Any
 
 import click
 
-from iggl_dask.data.options import ReadOptions
-
 
 class Flag(click.Option):
     """An option that `--help` lists under a heading."""
@@ -30,12 +28,11 @@ class SectionedCommand(click.Command):
 
 
 def flags_of(group: type) -> list[Flag]:
-    section = "Reading" if group is ReadOptions else str(group.__doc__)
-    return [flag for option in fields(group) if (flag := _flag(option, section))]
+    return [flag for option in fields(group) if (flag := _flag(option, str(group.__doc__)))]
 
 
 def _flag(option: Field[Any], section: str) -> Flag | None:
-    kind = option.metadata.get("flag", _READING_KINDS.get(option.type, str))
+    kind = option.metadata["flag"]
     if kind is None:
         return None
     name, text = "--" + option.name.replace("_", "-"), option.metadata["help"]
@@ -62,7 +59,7 @@ def _checked(convert: Callable[[Any], Any], wanted: str) -> Callable[..., Any]:
 
 def _names(values: Iterable[str]) -> tuple[str, ...]:
     """Each value is a list with commas, quoted as in CSV, or @FILE with a name on each line."""
-    from iggl_dask.data import read_word_list
+    from iggl_dask.data.vocabulary import read_word_list
 
     names: list[str] = []
     for value in values:
@@ -76,12 +73,6 @@ def _amount(value: str) -> float:
 
 numbers = _checked(lambda text: [float(part) for part in text.split(",")], "a list of numbers")
 
-_READING_KINDS: dict[Any, Any] = {
-    bool: bool,
-    bool | None: bool,
-    int | None: int,
-    tuple[str, ...]: "names",
-}
 _SETTINGS: dict[Any, dict[str, Any]] = {
     "names": {"multiple": True, "metavar": "A,B|@FILE", "callback": _checked(_names, "a list")},
     "pairs": {"multiple": True, "nargs": 2, "metavar": "A B", "callback": _checked(list, "a pair")},

@@ -2,11 +2,13 @@
 
 from typing import Any
 
-from iggl_dask.data import ReadOptions, describe
+from iggl_dask.data.opening import describe
 from iggl_dask.engine.memory import largest_m, memory_here, solve_bytes
-from iggl_dask.results.storage import is_result, load
+from iggl_dask.options import ReadOptions
+from iggl_dask.results.io.storage import is_result
+from iggl_dask.results.public import load
 
-_USUAL_TOP = 2000
+_USUAL_TOP = 2000  # a width that any laptop fits in seconds
 
 
 def information(location: str, reading: dict[str, Any]) -> str:

@@ -2,7 +2,7 @@
 
 import csv
 
-from iggl_dask.data import read_word_list
+from iggl_dask.data.vocabulary import read_word_list
 from iggl_dask.errors import InputError
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 
-import iggl_dask
 from iggl_dask.errors import IgglWarning, InputError
 
 
@@ -28,14 +27,15 @@ def run(
     **flags: Any,
 ) -> None:
     """Call `fit`, `fit_path` or `bootstrap`, save its result and print its summary."""
+    from iggl_dask import api
     from iggl_dask.cli.labels import read_labels
     from iggl_dask.engine.checkpoint import remove_checkpoint
-    from iggl_dask.results.storage import check_destination
+    from iggl_dask.results.io.storage import check_destination
 
     check_destination(out, overwrite)
     colours = None if labels is None else read_labels(labels)
     is_remote = flags["scheduler"] or flags["scheduler_file"]
-    cluster = _cluster(**{name: flags.pop(name) for name in _CLUSTER_FLAGS})
+    cluster = _cluster(flags)
     own_checkpoint = f"{out.rstrip('/') if '://' in out else Path(out).absolute()}.checkpoint"
     keywords: dict[str, Any] = {"progress": True, "checkpoint": own_checkpoint} | given(flags)
     if keywords["checkpoint"] == "none":
@@ -47,7 +47,7 @@ def run(
         remove_checkpoint(keywords["checkpoint"])
     with cluster as client, warnings.catch_warnings():
         warnings.simplefilter("ignore", IgglWarning)  # the summary shows them
-        result = getattr(iggl_dask, function)(data, loss=_losses(loss), client=client, **keywords)
+        result = getattr(api, function)(data, loss=_losses(loss), client=client, **keywords)
     try:
         result.save(out, overwrite=overwrite, labels=colours)
     except InputError as error:
@@ -63,29 +63,13 @@ def run(
         remove_checkpoint(own_checkpoint)
 
 
-_CLUSTER_FLAGS = (
-    "workers",
-    "memory_limit",
-    "scheduler",
-    "scheduler_file",
-    "tls_ca_file",
-    "tls_cert",
-    "tls_key",
-)
-
-
-def _cluster(
-    workers: int | None,
-    memory_limit: str | None,
-    scheduler: str | None,
-    scheduler_file: str | None,
-    tls_ca_file: str | None,
-    tls_cert: str | None,
-    tls_key: str | None,
-) -> AbstractContextManager[Any]:
+def _cluster(flags: dict[str, Any]) -> AbstractContextManager[Any]:
+    """Take the cluster's flags out of `flags`."""
     from iggl_dask.engine.clusters import joined_cluster, local_cluster
 
-    tls = tls_ca_file, tls_cert, tls_key
+    workers, memory_limit = flags.pop("workers"), flags.pop("memory_limit")
+    scheduler, scheduler_file = flags.pop("scheduler"), flags.pop("scheduler_file")
+    tls = flags.pop("tls_ca_file"), flags.pop("tls_cert"), flags.pop("tls_key")
     if sum(flag is not None for flag in (workers, scheduler, scheduler_file)) > 1:
         raise click.UsageError("Give only one of --workers, --scheduler and --scheduler-file.")
     if memory_limit is not None and workers is None:

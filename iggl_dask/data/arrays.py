@@ -83,7 +83,7 @@ class CompressedRows:
         return as_matrix(csr_from(data, indices, pointers, self.n_columns))
 
 
-@dataclass(kw_only=True)
+@dataclass
 class RangeSource(Source):
     """A source that can read any range of rows."""
 
@@ -96,6 +96,12 @@ class RangeSource(Source):
             read = partial(self.read_rows, start, stop)
             blocks.append(Block(start, stop, read if self.location else OwnRows(read)))
         return blocks
+
+
+def ranged_reading(shape: Sequence[int], read_rows: Any, ranges: Any, **facts: Any) -> Reading:
+    """A reading with unnamed columns. `facts` are its other fields."""
+    source = RangeSource(read_rows, ranges, n_rows=shape[0], names=Numbered(shape[1]))
+    return Reading(source=source, **facts)
 
 
 def strip_bytes(array: Any, by_columns: bool) -> tuple[int, int]:
@@ -128,13 +134,8 @@ def dense_reading(
             max_bytes = max(max_bytes, min(chunk_rows * n_columns * itemsize, LARGEST_STRIP_BYTES))
         return dense_ranges(n_rows, n_columns * itemsize, chunk_rows, max_bytes)
 
-    source = RangeSource(
-        n_rows=n_rows,
-        names=Numbered(n_columns),
-        read_rows=DenseRows(array, where, by_columns, decode),
-        ranges=ranges,
-    )
-    return Reading(source=source, format=format, is_sparse=False, is_flipped=by_columns)
+    rows, shape = DenseRows(array, where, by_columns, decode), (n_rows, n_columns)
+    return ranged_reading(shape, rows, ranges, format=format, is_flipped=by_columns)
 
 
 def compressed_reading(
@@ -164,15 +165,21 @@ def compressed_reading(
                 raise ValueError("its row pointers do not match its entries")
         return [(start, stop) for start, stop, _, _ in found]
 
-    source = RangeSource(
-        n_rows=n_rows,
-        names=Numbered(n_columns),
-        read_rows=CompressedRows(data, indices, indptr, n_columns, where),
-        ranges=ranges,
-    )
-    return Reading(
-        source=source, format=format, is_sparse=True, is_flipped=by_columns, n_nonzero=data.shape[0]
-    )
+    rows = CompressedRows(data, indices, indptr, n_columns, where)
+    facts = {"format": format, "is_sparse": True, "is_flipped": by_columns}
+    return ranged_reading((n_rows, n_columns), rows, ranges, n_nonzero=data.shape[0], **facts)
+
+
+def sparse_reading(matrix: Any, where: str, format: str, flip: bool) -> Reading:
+    """Read a SciPy matrix; a CSR matrix is not copied."""
+    check_two_dimensions(matrix.shape, where)
+    rows = matrix.T if flip else matrix
+    if rows.format != "csr":
+        rows = as_matrix(rows, where)
+    arrays = (rows.data, rows.indices, rows.indptr)
+    reading = compressed_reading(arrays, rows.shape, where, format, by_columns=False)
+    reading.is_flipped = flip
+    return reading
 
 
 def label(

@@ -45,7 +45,7 @@ class Place:
         try:
             fs, path = fsspec.core.url_to_fs(text)
         except (ImportError, ValueError, OSError) as error:
-            raise StorageError(f"Cannot reach {text}: {error}") from error
+            raise StorageError(f"Cannot reach {text}: {error}. Check the URL.") from error
         # A cached listing would hide what another process has written since.
         fs.invalidate_cache()
         return cls(fs, path.rstrip("/") or "/")
@@ -122,6 +122,18 @@ def natural_order(place: Place) -> list[str | int]:
     """A sort key that puts part-2 before part-10."""
     pieces = re.split(r"([0-9]+)", place.path)
     return [int(piece) if position % 2 else piece for position, piece in enumerate(pieces)]
+
+
+@contextmanager
+def explained(action: str, fix: str) -> Iterator[None]:
+    """Turn a failure of the storage into a `StorageError`."""
+    try:
+        yield
+    except IgglError:
+        raise
+    except Exception as error:  # Each fsspec back end and codec raises classes of its own.
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise StorageError(f"Cannot {action}: {cause.rstrip('.')}. {fix}") from error
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from scipy import sparse
 from iggl_dask.data.source import Matrix, Source
 from iggl_dask.errors import InputError
 
-COPY_BYTES = 32 * 2**20
+COPY_BYTES = 32 * 2**20  # large enough that a block's overhead is not felt
 _INTEGER_TYPES = (np.uint8, np.int8, np.uint16, np.int16, np.int32)
 
 
@@ -93,12 +93,8 @@ def as_matrix(block: Any, where: str = "The data") -> Matrix:
         block.data.astype(dtype, copy=False), block.indices, block.indptr, block.shape[1]
     )
     if not matrix.has_canonical_format:
-        matrix = csr_from(
-            matrix.data.astype(np.float64),
-            matrix.indices.copy(),
-            matrix.indptr.copy(),
-            matrix.shape[1],
-        )
+        arrays = matrix.data.astype(np.float64), matrix.indices.copy(), matrix.indptr.copy()
+        matrix = csr_from(*arrays, matrix.shape[1])
         matrix.sum_duplicates()
     return matrix
 

@@ -5,21 +5,24 @@ import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
+from iggl_dask.data.addresses import read_address
 from iggl_dask.data.files import Place, failures_of_reading
 from iggl_dask.data.limits import MAX_COLUMNS, check_limit
 from iggl_dask.data.matrices import count_nonzero, matrices_of
-from iggl_dask.data.options import ReadOptions, read_options_from
-from iggl_dask.data.reading import Numbered, Progress, Reading, Session, listed
+from iggl_dask.data.reading import WHERE, Numbered, Progress, Reading, Session, listed
+from iggl_dask.data.registry import read_object
 from iggl_dask.data.source import Matrix, Source
 from iggl_dask.data.spill import flipped
-from iggl_dask.data.store import StoreSource, check_destination, open_store, write_store
+from iggl_dask.data.store.matrix import StoreSource, check_destination, open_store, write_store
 from iggl_dask.data.vocabulary import apply_vocabulary, unique_names
 from iggl_dask.errors import InputError
+from iggl_dask.keywords import ReadKeywords, shows_options
+from iggl_dask.options import ReadOptions, offer
 
 _DEFAULTS = ReadOptions()
-_N_FIRST_NAMES = 10
+_N_FIRST_NAMES = 10  # a line's worth
 
 
 @dataclass(frozen=True)
@@ -55,15 +58,11 @@ def _is_address(data: Any) -> bool:
 
 def _read(data: Any, session: Session) -> Reading:
     """Read `data` with the variables in columns, under their final names."""
-    where = os.fspath(data) if _is_address(data) else "The data"
+    where = os.fspath(data) if _is_address(data) else WHERE
     if _is_address(data):
-        from iggl_dask.data.formats import read_address
-
         with failures_of_reading(where):
             reading = read_address(Place.of(data), session)
     else:
-        from iggl_dask.data.memory import read_object
-
         reading = read_object(data, session)
     for option in ("missing", "categorical", "triplets", "index_column"):
         if getattr(session.options, option) and not reading.is_table:
@@ -164,6 +163,7 @@ def describe(data: Any, options: ReadOptions = _DEFAULTS) -> Description:
         return _description(reading, location, session.stored_bytes)
 
 
+@shows_options
 def ingest(
     source: Any,
     destination: str | os.PathLike[str],
@@ -171,14 +171,39 @@ def ingest(
     overwrite: bool = False,
     progress: Progress | None = None,
     scratch: str | None = None,
-    **read_options: Any,
+    **read_options: Unpack[ReadKeywords],
 ) -> Description:
-    """Stream `source` into a checksummed Zarr store at `destination`, a path or URL.
+    """Stream any input into a checksummed Zarr store, which appears whole or not at all.
 
-    `source` is anything that `fit` takes, and `read_options` are the fields of `ReadOptions`.
-    The store appears whole or not at all. Sorting uses temporary files under `scratch`.
+    Parameters
+    ----------
+    source : anything that `fit` takes
+    destination : path or URL
+    overwrite : bool
+        Replace an earlier store. Nothing else is ever replaced.
+    progress : callable, optional
+        Called with (done, total) as the work goes on.
+    scratch : path, optional
+        The folder for the temporary files that sorting needs.
+
+    Returns
+    -------
+    Description
+        The store's `n_rows`, `n_columns` and so on, and `notes` on how the input was read.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.ingest(ig.simulate.counts(100, 5).data, "counts.zarr").n_rows
+    100
     """
-    options = read_options_from(read_options)
+    for name in sorted(read_options.keys() - vars(_DEFAULTS).keys()):
+        raise InputError(f"{name!r} is not a reading option.{offer(name, vars(_DEFAULTS))}")
+    options = ReadOptions(**read_options)
     check_destination(Place.of(destination), overwrite)
     with ExitStack() as resources:
         session = Session(options, resources, scratch, progress)

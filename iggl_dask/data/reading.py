@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from typing import IO, Any, overload
 
 from iggl_dask.data.files import Place, failures_of_writing
-from iggl_dask.data.options import ReadOptions
 from iggl_dask.data.source import Source
 from iggl_dask.errors import InputError
+from iggl_dask.options import ReadOptions
 
+WHERE = "The data"  # in messages, for an input with no path
 Progress = Callable[[int, int | None], None]
 # The share of the progress bar that parsing takes; writing the store takes the rest.
 _PARSING_SHARE = 0.75
@@ -41,7 +42,7 @@ class Reading:
 
     source: Source
     format: str
-    is_sparse: bool
+    is_sparse: bool = False
     # Whether blocks can be sent to workers. If not, they are copied into a store.
     is_portable: bool = False
     # Whether `source` is the transpose of the matrix that the input describes.

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +23,14 @@ class Block:
     start: int
     stop: int
     read: Callable[[], Matrix] | Any
+
+
+class Piece(NamedTuple):
+    """A block once read, with its share of the arrays that were given beside the data."""
+
+    start: int
+    matrix: Matrix
+    beside: Mapping[str, np.ndarray]
 
 
 @dataclass(kw_only=True)

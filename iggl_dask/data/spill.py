@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from iggl_dask.data.arrays import RangeSource
+from iggl_dask.data.arrays import ranged_reading
 from iggl_dask.data.files import failures_of_writing
 from iggl_dask.data.matrices import dense_ranges, matrices_of, narrowed
-from iggl_dask.data.reading import Numbered, Reading, Session
+from iggl_dask.data.reading import Reading, Session
 from iggl_dask.data.source import Matrix, Source
 
-RUN_ENTRIES = 2**21
+RUN_ENTRIES = 2**21  # about 50 MB while a run is sorted
 # Every so many rows of a run stay in memory, to cut the runs into equal ranges.
 SAMPLE_STEP = 1024
-MAX_BLOCK_ROWS = 2**22
+MAX_BLOCK_ROWS = 2**22  # empty rows take memory too, for their pointers
 
 
 class _File:
@@ -87,13 +88,8 @@ class TripletSorter:
             rows, columns = columns, rows
         for start in range(0, len(rows), RUN_ENTRIES):
             part = slice(start, start + RUN_ENTRIES)
-            self._pending.append(
-                (
-                    rows[part].astype(np.int32),
-                    columns[part].astype(np.int32),
-                    narrowed(values[part]),
-                )
-            )
+            places = rows[part].astype(np.int32), columns[part].astype(np.int32)
+            self._pending.append((*places, narrowed(values[part])))
             self._n_pending += len(rows[part])
             if self._n_pending >= RUN_ENTRIES:
                 self._spill()
@@ -145,10 +141,8 @@ class TripletSorter:
             columns -= column_origin
             return sparse.coo_array((values, (rows, columns)), shape=block_shape).tocsr()
 
-        source = RangeSource(
-            n_rows=n_rows, names=Numbered(n_columns), read_rows=read_rows, ranges=ranges
-        )
-        return Reading(source=source, format=format, is_sparse=True, is_flipped=self._flip)
+        facts = {"format": format, "is_sparse": True, "is_flipped": self._flip}
+        return ranged_reading((n_rows, n_columns), read_rows, ranges, **facts)
 
 
 class DenseSpill:
@@ -187,13 +181,8 @@ class DenseSpill:
                 return np.hstack([block.rows(start, stop) for block in self._blocks])
             return recode(np.vstack(list(pieces(start, stop))))
 
-        source = RangeSource(
-            n_rows=n_rows,
-            names=Numbered(n_columns),
-            read_rows=read_rows,
-            ranges=lambda max_bytes: dense_ranges(n_rows, 8 * n_columns, 1, max_bytes),
-        )
-        return Reading(source=source, format=format, is_sparse=False, is_flipped=self._flip)
+        ranges, shape = partial(dense_ranges, n_rows, 8 * n_columns, 1), (n_rows, n_columns)
+        return ranged_reading(shape, read_rows, ranges, format=format, is_flipped=self._flip)
 
 
 def collector(session: Session, is_sparse: bool, flip: bool) -> TripletSorter | DenseSpill:

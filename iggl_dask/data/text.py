@@ -10,7 +10,7 @@ from iggl_dask.data.limits import MAX_LINE_BYTES
 from iggl_dask.data.reading import Session, shortened
 from iggl_dask.errors import InputError
 
-PIECE_BYTES = 8 * 2**20
+PIECE_BYTES = 8 * 2**20  # enough for Arrow's parser to run at full speed
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,17 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _NON_ASCII_WORD = re.compile(rb"[^\s,;\"\x80-\xff]{0,40}[\x80-\xff][^\t\n,;\"]{0,80}")
-_CODE_PAGES = [
-    "cp1251",
-    "koi8_r",
-    "cp1253",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "gb18030",
-    "big5",
-    "cp949",
-]
+_CODE_PAGES = "cp1251 koi8_r cp1253 cp1255 cp1256 cp932 gb18030 big5 cp949"
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -52,7 +42,7 @@ def _guess_code_page(content: bytes, place: Place, session: Session) -> str:
     if 3 * in_runs > len(re.findall(rb"[\x80-\xff]", sample)):
         import charset_normalizer
 
-        best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+        best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES.split()).best()
         encoding = best.encoding if best else encoding
     example = shortened(words[0].decode(encoding, errors="replace"))
     session.note(

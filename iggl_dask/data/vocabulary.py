@@ -10,11 +10,11 @@ from typing import Any
 
 from iggl_dask.data.files import Place, failures_of_reading
 from iggl_dask.data.limits import MAX_WORD_LIST_BYTES, check_limit
-from iggl_dask.data.options import ReadOptions
 from iggl_dask.data.reading import Numbered, Session, listed
 from iggl_dask.data.source import Source
 from iggl_dask.data.text import text_pieces
 from iggl_dask.errors import InputError
+from iggl_dask.options import ReadOptions
 
 
 @dataclass(frozen=True)

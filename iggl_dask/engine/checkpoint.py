@@ -8,19 +8,19 @@ it in the archive. Zip's checksums guard them, and nothing is pickled.
 import io
 import json
 import uuid
-import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-import fsspec
 import numpy as np
 from scipy import sparse
 
+from iggl_dask.data.files import Place, explained
 from iggl_dask.errors import InputError, StorageError
 
 FORMAT, VERSION = "iggl-dask-checkpoint", 1
 _MANIFEST = "checkpoint.json"
+_WRITE_FIX = "What it holds is intact. Free some space or mend the permissions, and run again."
 _RESTART = "delete it (--restart does), or name another with checkpoint= (--checkpoint)"
 
 
@@ -28,56 +28,44 @@ class Checkpoint:
     """Records by name. With no location it keeps nothing."""
 
     def __init__(self, location: Any = None, identity: Mapping[str, Any] | None = None) -> None:
-        self.location = None if location is None else str(location)
+        self.place = None if location is None else Place.of(str(location))
         self._identity = json.loads(json.dumps(identity or {}))
         self._names: set[str] = set()
-        self._exists = False
-        if self.location is not None:
-            self._files, self._root = fsspec.core.url_to_fs(self.location)
-            self._open()
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._names
+        if self.place and (manifest := _manifest(self.place)):
+            self._check(manifest)
+            self._names = {name[:-4] for name in _listing(self.place) if name.endswith(".npz")}
 
     def __len__(self) -> int:
         return len(self._names)
 
     def get(self, name: str) -> Any:
         """The record, or None if there is none."""
-        if name not in self:
+        if self.place is None or name not in self._names:
             return None
-        try:
-            content = io.BytesIO(self._files.cat_file(f"{self._root}/{name}.npz"))
-            with np.load(content, allow_pickle=False) as arrays:
-                return _unpack(json.loads(arrays["tree"].tobytes()), arrays)
-        except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
-            raise StorageError(
-                f"{self.location}/{name}.npz is damaged ({error}). Delete that file and run "
-                "again; only its part of the work is redone."
-            ) from error
+        file = self.place / f"{name}.npz"
+        fix = f"{file} is damaged. Delete it and run again; only its part of the work is redone."
+        with (
+            explained("resume", fix),
+            np.load(io.BytesIO(file.read()), allow_pickle=False) as arrays,
+        ):
+            return _unpack(json.loads(arrays["tree"].tobytes()), arrays)
 
     def put(self, name: str, record: Any) -> None:
-        if self.location is None:
+        if self.place is None:
             return
-        if not self._exists:
+        if not self._names:
             manifest = {"format": FORMAT, "version": VERSION, "identity": self._identity}
-            self._write(_MANIFEST, json.dumps(manifest, indent=1).encode())
-            self._exists = True
+            _write(self.place / _MANIFEST, json.dumps(manifest, indent=1).encode())
         arrays: dict[str, Any] = {}
-        tree = json.dumps(_pack(record, arrays)).encode()
-        content = io.BytesIO()
+        tree, content = json.dumps(_pack(record, arrays)).encode(), io.BytesIO()
         np.savez(content, tree=np.frombuffer(tree, np.uint8), **arrays)
-        self._write(f"{name}.npz", content.getbuffer())
+        _write(self.place / f"{name}.npz", content.getvalue())
         self._names.add(name)
 
-    def _open(self) -> None:
-        listed = _listing(self._files, self._root)
-        if not listed:
-            return
-        manifest = _manifest(self._files, self._root, str(self.location))
+    def _check(self, manifest: Mapping[str, Any]) -> None:
         if manifest["version"] > VERSION:
             raise StorageError(
-                f"The checkpoint {self.location} has version {manifest['version']}, from a newer "
+                f"The checkpoint {self.place} has version {manifest['version']}, from a newer "
                 "iggl-dask. Upgrade to resume it."
             )
         # An option that a later release adds is absent from an older checkpoint.
@@ -88,47 +76,44 @@ class Checkpoint:
         ]
         if differences:
             raise InputError(
-                f"The checkpoint {self.location} belongs to another run: "
+                f"The checkpoint {self.place} belongs to another run: "
                 f"{'; '.join(differences)}. Restore that to resume, or {_RESTART}."
             )
-        self._names = {name.removesuffix(".npz") for name in listed if name.endswith(".npz")}
-        self._exists = True
-
-    def _write(self, name: str, content: Any) -> None:
-        partial = f"{self._root}/.{uuid.uuid4().hex}.partial"
-        try:
-            self._files.makedirs(self._root, exist_ok=True)
-            self._files.pipe_file(partial, bytes(content))
-            self._files.mv(partial, f"{self._root}/{name}")
-        except OSError as error:
-            with suppress(OSError):
-                self._files.rm_file(partial)
-            raise StorageError(
-                f"Cannot write the checkpoint {self.location}: {error}. What it holds is intact. "
-                "Free some space or mend the permissions, then run the same command again."
-            ) from error
 
 
 def remove_checkpoint(location: str) -> None:
     """Delete a checkpoint, and refuse to delete anything else."""
-    files, root = fsspec.core.url_to_fs(location)
-    if _listing(files, root):
-        _manifest(files, root, location)
-        files.rm(root, recursive=True)
+    if _manifest(place := Place.of(location)):
+        place.remove()
 
 
-def _listing(files: Any, root: str) -> list[str]:
-    paths = files.ls(root, detail=False) if files.exists(root) else []
+def _write(file: Place, content: bytes) -> None:
+    partial = file.parent / f".{uuid.uuid4().hex}.partial"
+    with explained(f"write the checkpoint {file.parent}", _WRITE_FIX):
+        try:
+            partial.write(content)
+            file.fs.mv(partial.path, file.path)
+        except OSError:
+            with suppress(OSError):
+                partial.remove()
+            raise
+
+
+def _listing(place: Place) -> list[str]:
+    paths = place.fs.ls(place.path, detail=False) if place.exists() else []
     return [path.rpartition("/")[2] for path in paths if not path.endswith(".partial")]
 
 
-def _manifest(files: Any, root: str, location: str) -> dict[str, Any]:
+def _manifest(place: Place) -> dict[str, Any] | None:
+    """None if there is nothing at `place`."""
+    if not _listing(place):
+        return None
     with suppress(OSError, ValueError, KeyError, TypeError):
-        manifest = json.loads(files.cat_file(f"{root}/{_MANIFEST}"))
+        manifest = json.loads((place / _MANIFEST).read())
         if manifest["format"] == FORMAT:
             return dict(manifest, version=int(manifest["version"]), identity=manifest["identity"])
     raise StorageError(
-        f"{location} exists, but has no readable {_MANIFEST}, so it is not a checkpoint. "
+        f"{place} exists, but has no readable {_MANIFEST}, so it is not a checkpoint. "
         "Name a new or empty folder with checkpoint= (--checkpoint)."
     )
 

@@ -14,10 +14,11 @@ from iggl_dask.engine import memory
 from iggl_dask.engine.backends import Cluster, Threads
 from iggl_dask.engine.progress import Progress
 from iggl_dask.engine.tasks import Lazy, Unread, gathered, over_blocks, task, tree
+from iggl_dask.options import RunOptions
 
-_BLOCK_BYTES = 32 * 2**20
+_BLOCK_BYTES = 32 * 2**20  # its work then outweighs a task's overhead
 _BLOCKS_IN_MEMORY = 16  # a block is widened to float64, and copied a few times
-_FEWEST_BLOCKS, _FEWEST_ROWS = 8, 1200
+_FEWEST_BLOCKS, _FEWEST_ROWS = 8, 1200  # to share out; and for an efficient product
 # Bytes that a task should read for each byte that it returns. Large results also take memory
 # while they wait in the tree, so there should be fewer; but a lost task should not cost too much.
 _DATA_PER_RESULT, _DATA_PER_LARGE_RESULT, _LARGE_RESULT, _MOST_DATA = 8, 48, 2**22, 2**32
@@ -28,18 +29,13 @@ class Engine:
     """One source on one backend."""
 
     def __init__(
-        self,
-        backend: Threads,
-        progress: Progress,
-        source: Source,
-        beside: Mapping[str, Any],
-        block_bytes: int | None,
-        solve_on: str,
+        self, backend: Threads, progress: Progress, source: Source, beside: Any, run: RunOptions
     ) -> None:
-        self.backend, self.progress, self._solve_on = backend, progress, solve_on
+        self.backend, self.progress, self._solve_on = backend, progress, run.solve_on
+        self.keep = backend.keep
         backend.check_workers(source.location)
         self._memory, self.slots = backend.memory_per_slot(), backend.slots()
-        blocks = source.blocks(block_bytes) if block_bytes else self._split(source)
+        blocks = source.blocks(run.block_bytes) if run.block_bytes else self._split(source)
         self._is_streamed = not any(isinstance(block.read, Delayed) for block in blocks)
         self._is_streamed &= all(isinstance(array, np.ndarray) for array in beside.values())
         carries_data = source.location is None or bool(beside)
@@ -94,11 +90,8 @@ class Engine:
             inputs = [*lazy, *(block for block in blocks if not isinstance(block, Unread))]
             # Several readers of blocks that lie in memory would all go to where those lie.
             shared = bool(inputs) and n_runs < self.slots
-            leaves.append(
-                self.call(
-                    name, over_blocks, function, fixed, here, len(lazy), lazy=inputs, spread=shared
-                )
-            )
+            arguments = function, fixed, here, len(lazy)
+            leaves.append(self.call(name, over_blocks, *arguments, lazy=inputs, spread=shared))
         self._watched += leaves
         return tree(f"sum_{name}", combine, leaves)
 
@@ -113,9 +106,6 @@ class Engine:
         """`function(*fixed, *lazy)` as a task. `spread` is for tasks that share their inputs."""
         with self.backend.next_place() if spread else nullcontext():
             return task(name, function, *fixed, lazy=lazy)
-
-    def keep(self, name: str, value: Any) -> Lazy:
-        return self.backend.keep(name, value)
 
     def compute(self, step: str, outputs: Sequence[Lazy]) -> list[Any]:
         """Run the tasks built so far, showing the reads among them as `step`."""
@@ -162,11 +152,8 @@ class Engine:
             lazy = [p if isinstance(p, Delayed) else self.keep("rows", p) for p in parts]
             return task("rows", gathered, block.start, list(beside), lazy=lazy)
         unread = Unread(block.start, block.read, {k: array[rows] for k, array in beside.items()})
-        return (
-            self.keep("rows", unread)
-            if carries_data and isinstance(self.backend, Cluster)
-            else unread
-        )
+        travels = carries_data and isinstance(self.backend, Cluster)
+        return self.keep("rows", unread) if travels else unread
 
 
 def _rows_of(array: Any, rows: slice) -> Any:

@@ -1,5 +1,6 @@
 """Checks that a cluster can do the work, before it starts."""
 
+import importlib
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -14,18 +15,18 @@ def _probe() -> Callable[[str | None], tuple[str | None, bool]]:
     # A nested function travels by value, so it runs even where the package is absent.
     def probe(location: str | None) -> tuple[str | None, bool]:
         try:
-            import iggl_dask
+            version = importlib.import_module("iggl_dask").__version__
         except ImportError:
             return None, False
         if location is None:
-            return iggl_dask.__version__, True
+            return version, True
         import fsspec
 
         try:
             files, path = fsspec.core.url_to_fs(location)
-            return iggl_dask.__version__, bool(files.exists(path))
+            return version, bool(files.exists(path))
         except (OSError, ImportError, ValueError):
-            return iggl_dask.__version__, False
+            return version, False
 
     return probe
 

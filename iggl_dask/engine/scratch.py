@@ -6,14 +6,14 @@ A pass reads one generation and writes another, so a task that is lost can simpl
 import tempfile
 import uuid
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import fsspec
 import numpy as np
 
-from iggl_dask.errors import StorageError
+from iggl_dask.data.files import explained
 
 
 @dataclass(frozen=True)
@@ -53,15 +53,9 @@ class Scratch:
             if path.rpartition("/")[2] not in (*generations, "marker"):
                 files.rm(path, recursive=True)
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, ValueError) as error:
-            raise StorageError(
-                f"Cannot use the scratch store {self.url}: {error}. Name a folder that has room "
-                "and that all workers share, with scratch= (--scratch)."
-            ) from error
+    def _explained(self) -> AbstractContextManager[None]:
+        fix = "Name a folder that has room and that all workers share, with scratch= (--scratch)."
+        return explained(f"use the scratch store {self.url}", fix)
 
 
 @contextmanager

@@ -8,11 +8,11 @@ from typing import Any
 import dask
 from dask.sizeof import sizeof
 
-from iggl_dask.data.layout import Piece
+from iggl_dask.data.source import Piece
 from iggl_dask.engine.process import tuned_for_tasks
 
 Lazy = Any  # a Delayed, or a Future from `keep`
-_FAN_IN = 4
+_FAN_IN = 4  # m×m parts that one task holds at once
 # Stored cells in a piece, unless that leaves too few rows for an efficient product.
 _PIECE_CELLS, _PIECE_ROWS, _MOST_PIECE_CELLS = 2**20, 2000, 2**24
 
@@ -54,9 +54,8 @@ class Unread:
         self._start, self._matrix, self._beside = start, matrix, beside
 
     def __sizeof__(self) -> int:
-        return sizeof(
-            [self._matrix, *getattr(self._matrix, "args", ())]
-        )  # Dask weighs transfers and memory by this
+        # Dask weighs transfers and memory by this.
+        return sizeof([self._matrix, *getattr(self._matrix, "args", ())])
 
     def read(self) -> Iterator[Piece]:
         """The rows, in pieces that stay small when a narrow stored type is widened."""

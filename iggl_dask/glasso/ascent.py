@@ -8,7 +8,7 @@ from iggl_dask._jit import kernel
 from iggl_dask.glasso.certificate import certify, certify_densely, precision_from, regressions_of
 from iggl_dask.glasso.collinear import move_groups, newton_step
 from iggl_dask.glasso.relaxation import CEILING, Relaxation
-from iggl_dask.glasso.sweep import Bounds, Rows, fill_bounds, sweep
+from iggl_dask.glasso.sweep import Bounds, SparseRows, fill_bounds, sweep
 from iggl_dask.glasso.symmetric import Symmetric, dense_log_det, invert, log_det
 
 # Give up after this many sweeps without progress.
@@ -77,7 +77,7 @@ class Ascent:
         self.max_iter = max_iter
         self.n_iter = 0
         self._sigma = np.empty_like(correlation)
-        self._regressions = Rows.empty(len(correlation))
+        self._regressions = SparseRows.empty(len(correlation))
         self._variances = np.ones(len(correlation))
         self._distance = 1.0  # a guess at how far Σ is from the solution
         self._relaxation = Relaxation()
@@ -140,7 +140,7 @@ class Ascent:
             share = _pull_within_bounds(self.correlation, bounds, self._sigma)
         else:
             self._sigma[:], share = self.correlation, 0.0
-        self._regressions, self._variances = Rows.empty(m), np.full(m, share)
+        self._regressions, self._variances = SparseRows.empty(m), np.full(m, share)
         self._distance = 1.0
 
     def _sweep(self, bounds: Bounds, accuracy: float, factor: float) -> tuple[float, float, int]:

@@ -9,28 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from iggl_dask._jit import kernel
-from iggl_dask.glasso.problem import Penalty
+from iggl_dask._jit import kernel, read_only
+from iggl_dask.covariance.matrix import Covariance
+from iggl_dask.glasso.problem import NO_WEIGHTS, Penalty
 from iggl_dask.glasso.symmetric import Symmetric
 
 # Small components share a block of about this size, and so the cost of a call.
 _BATCH = 64
-NO_WEIGHTS = np.empty((0, 0))
-
-
-def scale_and_weights(penalty: Penalty, m: int) -> tuple[np.ndarray, np.ndarray]:
-    """The penalty's arrays as the kernels take them."""
-    scale = np.ones(m) if penalty.scale is None else np.asarray(penalty.scale, float)
-    if penalty.weights is None:
-        return scale, NO_WEIGHTS
-    return scale, np.ascontiguousarray(penalty.weights, float)
-
-
-def read_only(array: np.ndarray) -> np.ndarray:
-    """Arrays off the network are read-only, and Numba would compile once for each sort."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 @kernel
@@ -43,13 +28,18 @@ def _root(parent: np.ndarray, j: int) -> int:
 
 @kernel
 def _screen(
-    S: np.ndarray, inverse_scale: np.ndarray, weights: np.ndarray, lam: float, parent: np.ndarray
-) -> None:
-    m = len(S)
-    strength = np.empty(m)
-    for j in range(m):
+    S: np.ndarray, left: np.ndarray, right: np.ndarray, inverse_scale: np.ndarray,
+    weights: np.ndarray, lam: float, parent: np.ndarray,
+) -> None:  # fmt: skip
+    strength = np.empty(len(S))
+    for j in range(len(S)):
+        row = S[j]
+        for term in range(len(left)):
+            for k in range(j):
+                strength[k] = row[k] + left[term, j] * right[term, k]
+            row = strength
         for k in range(j):
-            strength[k] = abs(S[j, k]) * inverse_scale[j] * inverse_scale[k]
+            strength[k] = abs(row[k]) * inverse_scale[j] * inverse_scale[k]
         for k in range(j if len(weights) else 0):
             strength[k] /= weights[j, k]
         found = 0
@@ -58,16 +48,32 @@ def _screen(
         for k in range(j if found else 0):
             if strength[k] > lam and parent[k] != parent[j]:
                 parent[_root(parent, j)] = _root(parent, k)
-    for j in range(m):
+
+
+@kernel
+def _link(rows: np.ndarray, columns: np.ndarray, parent: np.ndarray) -> None:
+    for entry in range(len(rows)):
+        parent[_root(parent, rows[entry])] = _root(parent, columns[entry])
+    for j in range(len(parent)):
         parent[j] = _root(parent, j)
 
 
-def components(S: np.ndarray, scale: np.ndarray, weights: np.ndarray, lam: float) -> np.ndarray:
-    """Label each variable with one member of its connected component."""
-    labels = np.arange(len(S))
-    # The margin keeps a pair apart when lam is its strength, however that was rounded.
-    _screen(read_only(S), 1 / scale, read_only(weights), lam * (1 + 1e-14), labels)
+def connected(pairs: csr_array | None, labels: np.ndarray) -> np.ndarray:
+    """Join the components of `labels` by `pairs`, and label each with one of its members."""
+    _link(*np.array(((), ()) if pairs is None else pairs.nonzero(), np.intp), labels)
     return labels
+
+
+def components(S: Covariance, penalty: Penalty) -> np.ndarray:
+    """The components of the pairs that may be edges. A forbidden pair only makes them coarser."""
+    labels = np.arange(len(S))
+    if isinstance(S.entries, csr_array):
+        return connected(S.entries, labels)
+    weights = NO_WEIGHTS if penalty.weights is None else penalty.weights
+    arrays = S.entries, S.left, S.right, 1 / penalty.scales(len(S)), weights
+    # The margin keeps a pair apart when lam is its strength, however that was rounded.
+    _screen(*map(read_only, arrays), penalty.lam * (1 + 1e-14), labels)
+    return connected(penalty.free, labels)
 
 
 def batches(labels: np.ndarray) -> Iterator[np.ndarray]:
@@ -85,25 +91,15 @@ def batches(labels: np.ndarray) -> Iterator[np.ndarray]:
         yield linked[start:stop]
 
 
-@kernel
-def _gather(
-    matrix: np.ndarray, members: np.ndarray, labels: np.ndarray, scale: np.ndarray, out: np.ndarray
-) -> None:
-    for j in range(len(members)):
-        row = matrix[members[j]]
-        for k in range(len(members)):
-            entry = row[np.uintp(members[k])] * scale[j] * scale[k]
-            out[j, k] = entry if labels[j] == labels[k] else 0.0
-        out[j, j] = 1.0
-
-
 def correlation_of(
-    S: np.ndarray, members: np.ndarray, labels: np.ndarray, deviation: np.ndarray
+    S: Covariance, members: np.ndarray, labels: np.ndarray, deviation: np.ndarray
 ) -> np.ndarray:
     """A block of S on the unit-diagonal scale, with zeros between its components."""
-    out = np.empty((len(members), len(members)))
-    _gather(read_only(S), members, labels[members], 1 / deviation[members], out)
-    return out
+    block, own = S.block(members, members, 1 / deviation), labels[members]
+    if own[0] != own[-1]:
+        block[own[:, None] != own] = 0.0
+    np.fill_diagonal(block, 1.0)
+    return block
 
 
 def from_csr(matrix: csr_array) -> Symmetric:

@@ -9,17 +9,19 @@ factorisation, and stays accurate far below the rounding error of the objective.
 import numpy as np
 
 from iggl_dask._jit import kernel
-from iggl_dask.glasso.sweep import Rows, combine_rows
+from iggl_dask.glasso.sweep import SparseRows, combine_rows
 from iggl_dask.glasso.symmetric import Symmetric, off_diagonal_rows
 
 
-def regressions_of(precision: Symmetric) -> Rows:
+def regressions_of(precision: Symmetric) -> SparseRows:
     """The regression of each variable on the others."""
     starts, columns, values = off_diagonal_rows(precision)
-    return Rows(starts, columns, -values / precision.diagonal.repeat(starts[1:] - starts[:-1]))
+    return SparseRows(
+        starts, columns, -values / precision.diagonal.repeat(starts[1:] - starts[:-1])
+    )
 
 
-def precision_from(regressions: Rows, variances: np.ndarray) -> Symmetric:
+def precision_from(regressions: SparseRows, variances: np.ndarray) -> Symmetric:
     """W, with the support and signs of the later regression of each pair, which set Σ there.
 
     The two estimates of an entry are averaged. When Σ is nearly singular, each regression errs
@@ -37,7 +39,7 @@ def precision_from(regressions: Rows, variances: np.ndarray) -> Symmetric:
 
 
 @kernel
-def _average(later: Symmetric, earlier: Rows) -> None:
+def _average(later: Symmetric, earlier: SparseRows) -> None:
     _, rows, columns, values = later
     m = len(earlier.starts) - 1
     other, owner = np.empty(m), np.empty(m, np.intp)
@@ -53,7 +55,7 @@ def _average(later: Symmetric, earlier: Rows) -> None:
 
 
 @kernel
-def _squared_residuals(sigma: np.ndarray, diagonal: np.ndarray, edges: Rows) -> np.ndarray:
+def _squared_residuals(sigma: np.ndarray, diagonal: np.ndarray, edges: SparseRows) -> np.ndarray:
     m = len(sigma)
     squares, column = np.empty(m), np.empty(m)
     for j in range(m):

@@ -5,11 +5,11 @@ Such variables pin each other's rows of Σ, so a sweep, which moves one at a tim
 
 import numpy as np
 
-from iggl_dask.glasso.sweep import Bounds, Rows, fill_bounds
+from iggl_dask.glasso.sweep import Bounds, SparseRows, fill_bounds
 
 # A variable is pinned when the others leave less than this share of its variance unexplained.
 _PINNED = 0.1
-_MOST_PINNED = 256
+_MOST_PINNED = 256  # with the next, keeps a joint step's cubic cost near that of a sweep
 _MOST_UNKNOWNS = 1200
 
 
@@ -30,7 +30,7 @@ def move_groups(
     correlation: np.ndarray,
     bounds: Bounds,
     sigma: np.ndarray,
-    regressions: Rows,
+    regressions: SparseRows,
     variances: np.ndarray,
 ) -> None:
     """Raise log det Σ over the rows of each pinned variable and its main regressors together."""

@@ -7,8 +7,9 @@ from scipy.sparse import csr_array
 
 from iggl_dask.errors import InputError
 
-DEFAULT_TOL = 1e-5
-DEFAULT_MAX_ITER = 1000
+DEFAULT_TOL = 1e-5  # a tenth of a fit's, and far below the sampling error of any entry
+DEFAULT_MAX_ITER = 1000  # a backstop: a solve that stalls is stopped much sooner
+NO_WEIGHTS = np.empty((0, 0))
 KINDS = ("l1", "adaptive", "mcp", "scad")
 
 
@@ -16,9 +17,10 @@ KINDS = ("l1", "adaptive", "mcp", "scad")
 class Penalty:
     """The sum of lam·scale_j·scale_k·weights_jk·|w_jk| over both triangles.
 
-    A weight of 0 leaves an edge unpenalised and a weight of infinity forbids it. `diagonal` adds
-    the terms j = k. The kinds "adaptive", "mcp" and "scad" reweight the off-diagonal terms by the
-    size of scale_j·scale_k·w_jk.
+    A weight of 0 leaves an edge unpenalised and a weight of infinity forbids it. `free` and
+    `forbidden` are symmetric lists of such pairs, which need no dense `weights` and override them.
+    `diagonal` adds the terms j = k. The kinds "adaptive", "mcp" and "scad" reweight the
+    off-diagonal terms by the size of scale_j·scale_k·w_jk.
     """
 
     lam: float
@@ -26,10 +28,29 @@ class Penalty:
     weights: np.ndarray | None = None
     diagonal: bool = False
     kind: str = "l1"
+    free: csr_array | None = None
+    forbidden: csr_array | None = None
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise InputError(f"Unknown penalty {self.kind!r}. Choose one of: {', '.join(KINDS)}.")
+
+    def scales(self, m: int) -> np.ndarray:
+        return np.ones(m) if self.scale is None else np.asarray(self.scale, float)
+
+    def on_diagonal(self, m: int) -> np.ndarray:
+        """The penalty on each w_kk."""
+        weights = 1.0 if self.weights is None else self.weights.diagonal()
+        return self.lam * self.scales(m) ** 2 * weights if self.diagonal else np.zeros(m)
+
+    def weights_between(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """A block of the weights. An empty one stands for ones."""
+        block = NO_WEIGHTS if self.weights is None else self.weights[np.ix_(rows, columns)]
+        for pairs, weight in ((self.free, 0.0), (self.forbidden, np.inf)):
+            if pairs is not None and (inside := pairs[rows][:, columns]).nnz:
+                block = block if len(block) else np.ones(inside.shape)
+                block[inside.nonzero()] = weight
+        return np.ascontiguousarray(block, float)
 
 
 @dataclass(frozen=True)

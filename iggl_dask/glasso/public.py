@@ -13,7 +13,7 @@ from iggl_dask.glasso.solver import solve
 
 # Relative errors up to this pass as rounding, which may have been in single precision.
 _ROUNDING = 1e-5
-_TILE = 128
+_TILE = 128  # two such squares stay in the cache
 
 
 def graphical_lasso(
@@ -29,18 +29,31 @@ def graphical_lasso(
 
     Parameters
     ----------
-    S : m×m covariance or correlation matrix. It may be singular.
-    lam : a number or a symmetric m×m matrix, on the scale of S, as scikit-learn's `alpha`. In a
-        matrix, 0 leaves an edge unpenalised and infinity forbids it.
-    penalize_diagonal : include the terms j = k, as R's glasso does by default.
-    tol : roughly the largest error in an entry of W, were S scaled to a unit diagonal.
-    max_iter : the most sweeps over the columns.
-    warm_start : the result of a nearby problem, or its precision matrix.
+    S : array of shape (m, m)
+        A covariance or correlation matrix. It may be singular.
+    lam : float or symmetric array of shape (m, m)
+        On the scale of S, as scikit-learn's `alpha`. In a matrix, 0 leaves an edge unpenalised
+        and infinity forbids it.
+    penalize_diagonal : bool
+        Include the terms j = k, as R's glasso does by default.
+    tol : float
+        Roughly the largest error in an entry of W, were S scaled to a unit diagonal.
+    max_iter : int
+        The most sweeps over the columns.
+    warm_start : Solution or matrix, optional
+        The result of a nearby problem, or its precision matrix.
 
     Returns
     -------
-    A `Solution`, with the sparse `precision`, its duality `gap`, `objective` and `converged`.
-    An `IgglWarning` is raised if it did not converge.
+    Solution
+        The sparse `precision`, its duality `gap`, `objective` and `converged`. An `IgglWarning`
+        is raised if it did not converge.
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.graphical_lasso([[1, 0.6], [0.6, 1]], 0.1).precision.toarray().round(2).tolist()
+    [[1.33, -0.67], [-0.67, 1.33]]
     """
     S = _covariance(S)
     penalty = _penalty(lam, len(S), penalize_diagonal)

@@ -1,6 +1,6 @@
 """Choose the factor of successive over-relaxation from the rate at which the sweeps converge."""
 
-CEILING = 1.99
+CEILING = 1.99  # over-relaxation diverges from 2
 
 
 class Relaxation:

@@ -6,7 +6,7 @@ from iggl_dask.glasso.ascent import Ascent, Fit, bounds_at
 from iggl_dask.glasso.sweep import Bounds
 from iggl_dask.glasso.symmetric import Symmetric, off_diagonal_rows
 
-MCP_GAMMA = 3.0
+MCP_GAMMA = 3.0  # the customary values of these two penalties
 SCAD_A = 3.7
 
 

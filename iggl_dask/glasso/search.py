@@ -1,5 +1,6 @@
 """Find λ: where the first edge enters, and where the graph has a given number of edges."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.glasso import blocks
 from iggl_dask.glasso.problem import DEFAULT_TOL, Penalty, Solution
 from iggl_dask.glasso.solver import solve
@@ -15,36 +17,36 @@ from iggl_dask.glasso.solver import solve
 _RESOLUTION = 1e-7
 # The search for edges ends where every penalty is below this, on the unit-diagonal scale.
 _NEGLIGIBLE = 1e-7
-_ROWS_AT_ONCE = 64
+_ROWS_AT_ONCE = 64  # so that no m×m temporary is made
 
 
-def _strongest_pair(S: np.ndarray, scale: np.ndarray, weights: np.ndarray) -> tuple[float, bool]:
+def _strongest_pair(S: Covariance, penalty: Penalty) -> tuple[float, bool]:
     """The largest |S_jk| / (scale_j·scale_k·weights_jk), and whether any pair is unpenalised."""
-    strongest, forced = 0.0, False
+    strongest, forced, inverse_scale = 0.0, False, 1 / penalty.scales(len(S))
     for start in range(0, len(S), _ROWS_AT_ONCE):
-        stop = start + _ROWS_AT_ONCE
-        strength = np.abs(S[start:stop, :stop]) / scale[:stop]
+        columns = np.arange(min(start + _ROWS_AT_ONCE, len(S)))
+        strength = np.abs(S.block(columns[start:], columns, inverse_scale))
         np.fill_diagonal(strength[:, start:], 0.0)
-        if len(weights):
-            part = weights[start:stop, :stop].copy()
-            np.fill_diagonal(part[:, start:], 1.0)
-            forced = forced or not part.all()
-            strength /= np.where(part > 0, part, np.inf)
-        strongest = max(strongest, float((strength.max(axis=1) / scale[start:stop]).max()))
+        if len(weights := penalty.weights_between(columns[start:], columns)):
+            np.fill_diagonal(weights[:, start:], 1.0)
+            forced = forced or not weights.all()
+            strength /= np.where(weights > 0, weights, np.inf)
+        strongest = max(strongest, float(np.nanmax(strength)))
     return strongest, forced
 
 
-def lam_max(S: np.ndarray, penalty: Penalty) -> float:
+def lam_max(S: Covariance | np.ndarray, penalty: Penalty) -> float:
     """The smallest λ that leaves no penalised edge. `penalty.lam` is ignored."""
-    scale, weights = blocks.scale_and_weights(penalty, len(S))
-    strongest, forced = _strongest_pair(S, scale, weights)
+    strongest, forced = _strongest_pair(Covariance.of(S), penalty)
     if strongest == 0 or not (forced or penalty.kind == "adaptive"):
         return strongest
 
     # Forced edges explain part of S, and adaptive weights depend on λ: there is no closed form.
     def has_edge(lam: float) -> bool:
-        edges = blocks.from_csr(solve(S, replace(penalty, lam=lam)).precision)
-        return bool(weights[edges.rows, edges.columns].any() if forced else len(edges.rows))
+        edges = solve(S, replace(penalty, lam=lam)).precision != 0
+        edges = edges if penalty.free is None else edges > penalty.free
+        _, j, k, _ = blocks.from_csr(edges)
+        return bool(len(j) if penalty.weights is None else penalty.weights[j, k].any())
 
     low = high = strongest
     while has_edge(high):
@@ -82,7 +84,7 @@ def _extrapolate(last: _Trial, before: _Trial | None, n_edges: int) -> float:
 
 
 def solve_for_edges(
-    S: np.ndarray,
+    S: Covariance | np.ndarray,
     penalty: Penalty,
     n_edges: int,
     *,
@@ -94,7 +96,7 @@ def solve_for_edges(
 
     With `warm`, the search starts at `penalty.lam`. `count` counts the edges of a precision matrix.
     """
-    count = count or _count_pairs
+    S, count = Covariance.of(S), count or _count_pairs
 
     def attempt(lam: float, start: csr_array | None) -> _Trial:
         solution = solve(S, replace(penalty, lam=lam), warm=start, tol=tol)
@@ -108,11 +110,7 @@ def solve_for_edges(
         return guess.lam, guess.solution
     top = lam_max(S, penalty)
     best = last = guess if guess is not None and guess.lam < top else attempt(top, None)
-    scale, weights = blocks.scale_and_weights(penalty, len(S))
-    bottom = _NEGLIGIBLE * min(top, float((S.diagonal() / scale**2).min()))
-    allowed = len(S) * (len(S) - 1) // 2
-    if len(weights):
-        allowed -= int(np.isinf(weights).sum() - np.isinf(weights.diagonal()).sum()) // 2
+    bottom = _NEGLIGIBLE * min(top, float((S.variance / penalty.scales(len(S)) ** 2).min()))
 
     before = sparse = dense = None
     repeats = 0
@@ -132,7 +130,7 @@ def solve_for_edges(
             share = near_miss / (near_miss + far_miss / 2**repeats)
             lam = last.lam * (far.lam / last.lam) ** float(min(share, 0.5) if repeats else share)
         elif too_sparse:
-            complete = _count_pairs(last.solution.precision) == allowed
+            complete = _count_pairs(last.solution.precision) == math.comb(len(S), 2)
             if complete or last.lam <= bottom or not last.solution.converged:
                 break
             lam = _extrapolate(last, before, n_edges)

@@ -13,14 +13,14 @@ from iggl_dask.glasso.column import ZERO, descend, solve_exactly
 
 # Rows are copied into their columns this many at a time, to write whole cache lines.
 _PANEL = 8
-_SCAN = 64
-_ROUNDING = 1e-15
+_SCAN = 64  # entries that are counted at once, in vectors
+_ROUNDING = 1e-15  # a few units in the last place of a correlation
 # A smaller residual variance cannot be told from zero.
 _DEGENERATE = 1e-13
 _index = np.uintp
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """A sparse matrix by rows, in no order within a row."""
 
     starts: np.ndarray
@@ -28,8 +28,8 @@ class Rows(NamedTuple):
     values: np.ndarray
 
     @staticmethod
-    def empty(size: int) -> "Rows":
-        return Rows(np.zeros(size + 1, np.intp), np.empty(0, np.uint32), np.empty(0))
+    def empty(size: int) -> "SparseRows":
+        return SparseRows(np.zeros(size + 1, np.intp), np.empty(0, np.uint32), np.empty(0))
 
 
 class Bounds(NamedTuple):
@@ -40,7 +40,7 @@ class Bounds(NamedTuple):
 
     unit: np.ndarray
     weights: np.ndarray
-    listed: Rows
+    listed: SparseRows
 
 
 @kernel
@@ -133,11 +133,11 @@ def sweep(
     correlation: np.ndarray,
     bounds: Bounds,
     sigma: np.ndarray,
-    previous: Rows,
+    previous: SparseRows,
     variances: np.ndarray,
     slack: float,
     relaxation: float,
-) -> tuple[Rows, float, float, int]:
+) -> tuple[SparseRows, float, float, int]:
     """Update each column of `sigma`, and its residual variance, from the `previous` regressions.
 
     Each lasso is solved until its optimality conditions hold within `slack`. Returns the
@@ -263,5 +263,5 @@ def sweep(
         elif j + 1 == m:
             for k in range(m):
                 _mirror(sigma, first, m, k)
-    regressions = Rows(starts, columns[:stored], values[:stored])
+    regressions = SparseRows(starts, columns[:stored], values[:stored])
     return regressions, np.sqrt(largest_change), np.sqrt(total_change), degenerate

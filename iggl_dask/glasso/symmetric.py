@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iggl_dask._jit import kernel
-from iggl_dask.glasso.sweep import Rows, combine_rows
+from iggl_dask.glasso.sweep import SparseRows, combine_rows
 
 
 class Symmetric(NamedTuple):
@@ -40,7 +40,7 @@ class Symmetric(NamedTuple):
 
 
 @kernel
-def off_diagonal_rows(matrix: Symmetric) -> Rows:
+def off_diagonal_rows(matrix: Symmetric) -> SparseRows:
     """Both triangles, by rows."""
     diagonal, rows, columns, values = matrix
     starts = np.empty(len(diagonal) + 1, np.intp)
@@ -51,7 +51,7 @@ def off_diagonal_rows(matrix: Symmetric) -> Rows:
         starts[columns[entry]] += 1
     for j in range(1, len(starts)):
         starts[j] += starts[j - 1]
-    result = Rows(starts, np.empty(2 * len(rows), np.uint32), np.empty(2 * len(rows)))
+    result = SparseRows(starts, np.empty(2 * len(rows), np.uint32), np.empty(2 * len(rows)))
     for entry in range(len(rows)):
         j, k = rows[entry], columns[entry]
         starts[j] -= 1

@@ -79,6 +79,8 @@ class Loss(ABC):
 
     name: ClassVar[str]
     _terms: ClassVar[Formula]
+    _constants: ClassVar[tuple[str, ...]] = ()  # the fields that `_terms` takes
+    _bound: ClassVar[float | None] = None
     _reach: ClassVar[float] = 2.0  # the longest first step of the scalar solver
     _is_location: ClassVar[bool] = False  # depends on θ − y alone, in the data's units
     _is_robust: ClassVar[bool] = False
@@ -109,7 +111,7 @@ class Loss(ABC):
     @property
     def curvature_bound(self) -> float | None:
         """A Lipschitz constant of `gradient`, or None if it has none."""
-        return None
+        return self._bound
 
     @abstractmethod
     def _fit(self, column: Column) -> list[Marginal]:
@@ -124,7 +126,7 @@ class Loss(ABC):
             )
 
     def _parameters(self) -> Parameters:
-        return NO_PARAMETERS
+        return (*(getattr(self, name) for name in self._constants), *NO_PARAMETERS)[:3]  # type: ignore[return-value]
 
     def _address(self) -> AbstractContextManager[int]:
         return nullcontext(compiled_address(type(self)._terms))

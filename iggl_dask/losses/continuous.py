@@ -1,13 +1,11 @@
 """Losses of the residual t = θ − y, for continuous columns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import numpy as np
-
 from iggl_dask.errors import InputError
-from iggl_dask.losses.base import Column, Loss, Marginal, Parameters
+from iggl_dask.losses.base import Column, Loss, Marginal
 from iggl_dask.losses.compiled import Terms, formula
 from iggl_dask.losses.location import robust_fit
 
@@ -51,18 +49,11 @@ class Gaussian(Loss):
     _terms = _gaussian
     _reach = math.inf
     _is_location = True
-
-    @property
-    def curvature_bound(self) -> float:
-        return 1.0
+    _bound = 1.0
 
     def _fit(self, column: Column) -> list[Marginal]:
-        gain = 1.0 / math.sqrt(column.variance)
-        return [
-            Marginal(
-                coefficients=(), curvature=1.0, floor=1.0, bound=1.0, shift=column.mean, gain=gain
-            )
-        ]
+        fit = Marginal(coefficients=(), curvature=1.0, floor=1.0, bound=1.0)
+        return [replace(fit, shift=column.mean, gain=1.0 / math.sqrt(column.variance))]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,10 +67,7 @@ class _Robust(Loss):
     _is_robust = True
     _needs_sample = True
     _floor: ClassVar[float] = 1.0
-
-    @property
-    def curvature_bound(self) -> float:
-        return 1.0
+    _bound = 1.0
 
     def _fit(self, column: Column) -> list[Marginal]:
         assert column.sample is not None
@@ -108,9 +96,7 @@ class Huber(_Robust):
     _terms = _huber
     _floor = 0.0
     _reach = 4.0
-
-    def _parameters(self) -> Parameters:
-        return self.c, 0.0, 0.0
+    _constants = ("c",)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,9 +107,7 @@ class Tukey(_Robust):
 
     name = "tukey"
     _terms = _tukey
-
-    def _parameters(self) -> Parameters:
-        return self.c, 0.0, 0.0
+    _constants = ("c",)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,6 +120,7 @@ class Hampel(_Robust):
 
     name = "hampel"
     _terms = _hampel
+    _constants = ("a", "b", "c")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -146,7 +131,4 @@ class Hampel(_Robust):
 
     @property
     def curvature_bound(self) -> float:
-        return float(np.maximum(1.0, self.a / (self.c - self.b)))
-
-    def _parameters(self) -> Parameters:
-        return self.a, self.b, self.c
+        return max(1.0, self.a / (self.c - self.b))

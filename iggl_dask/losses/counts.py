@@ -8,7 +8,7 @@ from iggl_dask.losses.base import Column, Loss, Marginal, Parameters
 from iggl_dask.losses.compiled import Terms, formula
 from iggl_dask.losses.vector_math import exp, logistic
 
-_SIZE_RANGE = (0.1, 1e4)
+_SIZE_RANGE = (0.1, 1e4)  # below, moments are unreliable; above, it is a Poisson
 
 
 @formula

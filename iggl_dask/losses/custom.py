@@ -13,26 +13,37 @@ from iggl_dask.losses.location import weighted_median
 
 CellFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_DIFFERENCE = 1e-6
-_CHECKED_CELLS = 200
+_DIFFERENCE = 1e-6  # balances the truncation and the rounding of a finite difference
+_CHECKED_CELLS = 200  # a wrong gradient shows in any few
 
 
 @dataclass(frozen=True, init=False)
 class CustomLoss(Loss):
     """A loss from two functions of the arrays (θ, y) that work cell by cell.
 
-    Args:
-        value: l(θ, y).
-        gradient: Its derivative in θ.
-        curvature_bound: A bound on |l''|. Without one, `algorithm="mm"` searches for its steps.
-        anchor: Give about 0.3 if some y has no single finite θ of least loss.
-        name: What results call the loss.
+    Parameters
+    ----------
+    value, gradient : callable
+        l(θ, y), and its derivative in θ.
+    curvature_bound : float, optional
+        A bound on |l''|. Without one, `algorithm="mm"` searches for its steps.
+    anchor : float
+        Give about 0.3 if some y has no single finite θ of least loss.
+    name : str
+        What results call the loss.
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> square = ig.CustomLoss(lambda t, y: (t - y) ** 2 / 2, lambda t, y: t - y, 1, anchor=1)
+    >>> ig.fit(ig.simulate.gaussian(500, 10).data, square, n_edges=15).losses[0]
+    'custom'
     """
 
     name: str  # type: ignore[misc]
     _value: CellFunction
     _gradient: CellFunction
-    _bound: float | None
+    _bound: float | None = None  # type: ignore[misc]
 
     _needs_sample = True
 
@@ -52,10 +63,6 @@ class CustomLoss(Loss):
     def with_anchor(self, anchor: float) -> "CustomLoss":
         """The same loss with another anchor."""
         return CustomLoss(self._value, self._gradient, self._bound, anchor=anchor, name=self.name)
-
-    @property
-    def curvature_bound(self) -> float | None:
-        return self._bound
 
     def _address(self) -> AbstractContextManager[int]:
         return callback_address(self._array_terms)
@@ -97,13 +104,8 @@ class CustomLoss(Loss):
             self._check_gradient(start, y[:_CHECKED_CELLS])
             intercept = float(minimize_scalar(total_loss, bracket=(start, start + 1e-3)).x)
         curvature = np.average(self._array_terms(np.full(len(y), intercept), y)[2], weights=weights)
-        return [
-            Marginal(
-                coefficients=(intercept,),
-                curvature=max(float(curvature), 0.0) or 1.0,
-                bound=self._bound,
-            )
-        ]
+        curvature = max(float(curvature), 0.0) or 1.0
+        return [Marginal(coefficients=(intercept,), curvature=curvature, bound=self._bound)]
 
     def _check_gradient(self, start: float, y: np.ndarray) -> None:
         theta = np.full(len(y), start + 0.0123)  # off the kinks that whole numbers may sit on

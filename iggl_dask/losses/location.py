@@ -6,8 +6,8 @@ from iggl_dask.losses.base import Loss, Sample
 
 _MAD_TO_SD = 1.482602218505602
 _KEPT_WITHIN = 4.685  # scales from the fit; cells beyond do not count towards the scale
-_MANY_TIES = 0.25
-_MAX_ROUNDS = 50
+_MANY_TIES = 0.25  # a share at which ties shrink the MAD by a third
+_MAX_ROUNDS = 50  # a backstop for columns whose kept cells flip
 _TOLERANCE = 1e-3  # in scales, far below the sampling error of a location
 
 

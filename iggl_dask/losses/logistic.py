@@ -16,6 +16,11 @@ def _binomial(theta: float, y: float, trials: float, _a: float, _b: float) -> Te
     return trials * value - y * theta, trials * share - y, trials * curvature
 
 
+@formula
+def _bernoulli(theta: float, y: float, _a: float, _b: float, _c: float) -> Terms:
+    return _binomial(theta, y, 1.0, 0.0, 0.0)
+
+
 def share_of_higher(column: Column) -> float:
     """The share of a two-valued column's cells that hold its higher value."""
     return (column.mean - column.low) / (column.high - column.low)
@@ -43,14 +48,8 @@ class Bernoulli(TwoValued):
     """l = log(1 + exp(θ)) − yθ, with y = 1 for the higher value and 0 for the lower."""
 
     name = "bernoulli"
-    _terms = _binomial
-
-    @property
-    def curvature_bound(self) -> float:
-        return 0.25
-
-    def _parameters(self) -> Parameters:
-        return 1.0, 0.0, 0.0
+    _terms = _bernoulli
+    _bound = 0.25
 
     def _fit(self, column: Column) -> list[Marginal]:
         share = share_of_higher(column)
@@ -102,16 +101,10 @@ class Multinomial(Loss):
     anchor: float = 0.3
 
     name = "multinomial"
-    _terms = _binomial
+    _terms = _bernoulli
     _is_categorical = True
     _takes_text = True
-
-    @property
-    def curvature_bound(self) -> float:
-        return 0.5
-
-    def _parameters(self) -> Parameters:
-        return 1.0, 0.0, 0.0
+    _bound = 0.5
 
     def _fit(self, column: Column) -> list[Marginal]:
         shares = dict(sorted(column.shares.items()))
@@ -121,7 +114,6 @@ class Multinomial(Loss):
                 coefficients=(math.log(share / reference),),
                 curvature=share * (1 - share),
                 bound=self.curvature_bound,
-                parameters=self._parameters(),
                 match=code,
                 level=column.levels[int(code)] if column.levels else f"{code:g}",
             )

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iggl_dask.losses.base import Column, Marginal, Parameters
+from iggl_dask.losses.base import Column, Marginal
 from iggl_dask.losses.compiled import Terms, formula
 from iggl_dask.losses.logistic import TwoValued, share_of_higher
 from iggl_dask.losses.prox import WEIGHT, WORK_ROWS, prox
 from iggl_dask.losses.vector_math import logistic
 
 _SIGNS = np.array([[1.0], [-1.0]])
-_INTERCEPT_RANGE = 10.0
+_INTERCEPT_RANGE = 10.0  # these losses are flat or linear well before it
 _GRID = np.linspace(-1.0, 1.0, 101)
-_ZOOMS = 4
+_ZOOMS = 4  # each narrows the grid 50 times, to a step of 2e-6
 
 
 @formula
@@ -83,13 +83,11 @@ class Hinge(_Margin):
 
     name = "hinge"
     _terms = _hinge
+    _constants = ("c",)
 
     @property
     def curvature_bound(self) -> float:
         return 1.0 / self.c
-
-    def _parameters(self) -> Parameters:
-        return self.c, 0.0, 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,10 +97,7 @@ class Savage(_Margin):
     name = "savage"
     _terms = _savage
     _reach = 0.25
-
-    @property
-    def curvature_bound(self) -> float:
-        return 0.62
+    _bound = 0.62
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +107,4 @@ class Lorenz(_Margin):
     name = "lorenz"
     _terms = _lorenz
     _reach = 0.5
-
-    @property
-    def curvature_bound(self) -> float:
-        return 2.0
+    _bound = 2.0

@@ -9,8 +9,8 @@ from iggl_dask.losses.compiled import evaluate
 VALUE, GRADIENT, WEIGHT, _LOW, _HIGH, _LIMIT = range(6)
 WORK_ROWS = 6
 
-_MAX_STEPS = 500
-_STEP_TOLERANCE = 1e-8
+_MAX_STEPS = 500  # more than doubling the reach and then bisecting can need
+_STEP_TOLERANCE = 1e-8  # Newton's error after such a step is rounding
 
 
 @lean_kernel

@@ -16,7 +16,7 @@ _inlined = register_jitable(**{**OPTIONS, "fastmath": {"contract"}, "forceinline
 _EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(12, -1, -1))
 _ATANH_SERIES = tuple(1.0 / power for power in range(21, 0, -2))
 _LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-_LARGEST_EXPONENT = 700.0
+_LARGEST_EXPONENT = 700.0  # doubles overflow past 709
 
 
 @intrinsic

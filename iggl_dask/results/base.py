@@ -1,69 +1,27 @@
-"""What every result can do. The work is imported on first use, to keep start-up quick."""
+"""What the files and the pictures of any result are made from."""
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
-
-if TYPE_CHECKING:
-    import networkx as nx
-
-    from iggl_dask.results.graph import Graph
 
 Location: TypeAlias = str | os.PathLike[str]
 Labels: TypeAlias = Mapping[Any, Any] | pd.Series | Sequence[Any] | None
 
 
-class Result:
-    """The methods that `Graph`, `GraphPath` and `Stability` share.
+@dataclass(kw_only=True, eq=False, repr=False)
+class ResultData:
+    """What every result holds."""
 
-    `labels` colours the nodes: a mapping or Series from name to label, or a sequence in the
-    order of the names. Without it, nodes are coloured by community.
-    """
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
-    settings: dict[str, Any]
-    notes: list[str]
-    warnings: list[str]
-
-    def save(self, out: Location, *, overwrite: bool = False, labels: Labels = None) -> None:
-        """Write `edges.csv`, `report.html` and `result.zarr` into a folder or an fsspec URL.
-
-        A path adds `scores.csv`, and a study `stable_edges.csv`. `overwrite` replaces an
-        earlier result, and never touches another file.
-        """
-        from iggl_dask.results.storage import save
-
-        save(self, out, overwrite=overwrite, labels=labels)
-
-    def export(self, path: Location, *, overwrite: bool = False, labels: Labels = None) -> None:
-        """Write one file, by its suffix: `.graphml`, `.parquet`, `.csv` or `.html`."""
-        from iggl_dask.results.exports import export
-
-        export(self, path, overwrite=overwrite, labels=labels)
-
-    def to_networkx(self) -> "nx.Graph":
-        """The network, with the signed partial correlation as each edge's `weight`.
-
-        A path gives its chosen graph, and a study its stable graph.
-        """
-        from iggl_dask.results.exports import to_networkx
-
-        return to_networkx(self)
-
-    def summary(self) -> str:
-        """A short account of the result, in plain text."""
-        from iggl_dask.results.summary import summary
-
-        return summary(self)
-
-    def _repr_html_(self) -> str:
-        from iggl_dask.results.report import notebook_html
-
-        return notebook_html(self)
-
-    def _fit(self) -> "Graph":
-        """The fit that gives the names, the losses and the size of the data."""
+    def _fit(self) -> Any:
+        """The `GraphData` that gives the names, the losses and the size of the data."""
         raise NotImplementedError
 
     def _table(self) -> pd.DataFrame:
@@ -74,3 +32,10 @@ class Result:
         """The edges to draw, with their signed `weight`."""
         table = self._table()
         return table.assign(weight=table["partial_correlation"])
+
+
+def plain_value(value: Any) -> Any:
+    """The JSON form of a NumPy value or a path."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return os.fspath(value)

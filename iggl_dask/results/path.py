@@ -1,40 +1,27 @@
 """Graphs along a grid of λ."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from iggl_dask.errors import IgglError
-from iggl_dask.results.base import Result
-from iggl_dask.results.graph import Graph
+from iggl_dask.results.base import ResultData
+from iggl_dask.results.graph import GraphData
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+G = TypeVar("G", bound=GraphData)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class GraphPath(Result, Sequence[Graph]):
-    """A sequence of `Graph`, from the largest λ to the smallest.
+class PathData(ResultData, Sequence[G]):
+    """The numbers of a `GraphPath`, whose docstring describes them."""
 
-    Attributes:
-        scores: A row for each graph: `lam`, `n_edges`, `converged`, `pic`, `ebic`, then `cv`
-            or `stars` if that was the criterion, and `error` (empty unless the point failed).
-            A score is NaN where the point is not eligible.
-        select: The criterion, which is also the name of its column in `scores`.
-        selected: The position of the chosen graph, or None if no point was eligible.
-        settings, notes, warnings: As on `Graph`.
-    """
-
-    graphs: list[Graph]
+    graphs: list[G]
     scores: pd.DataFrame
     select: str
     selected: int | None
-    settings: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.graphs)
@@ -47,17 +34,11 @@ class GraphPath(Result, Sequence[Graph]):
         return self.scores["lam"].to_numpy()
 
     @property
-    def best(self) -> Graph:
+    def best(self) -> G:
         """The graph that the criterion chose."""
         if self.selected is None:
             raise IgglError(" ".join(self.warnings) or "No point of this path is eligible.")
         return self.graphs[self.selected]
-
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the criterion and the edge count against λ. `best.plot()` draws the network."""
-        from iggl_dask.results.plots import plot_path
-
-        return plot_path(self, ax)
 
     def __repr__(self) -> str:
         choice = "none"
@@ -65,7 +46,7 @@ class GraphPath(Result, Sequence[Graph]):
             choice = f"lam={self.best.lam:.4g} with {self.best.n_edges:,} edges"
         return f"<GraphPath: {len(self)} graphs, {self.select} chose {choice}>"
 
-    def _fit(self) -> Graph:
+    def _fit(self) -> G:
         return self.graphs[self.selected or 0]
 
     def _table(self) -> pd.DataFrame:

@@ -2,45 +2,27 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from iggl_dask.errors import InputError
-from iggl_dask.results.base import Labels, Result
+from iggl_dask.results.base import ResultData
 from iggl_dask.results.edges import edge_list
-from iggl_dask.results.graph import Graph
+from iggl_dask.results.graph import GraphData
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_PAIRS_AT_ONCE = 2000
+_PAIRS_AT_ONCE = 2000  # their replicates are made dense for the quantiles
 # The case-dropping coefficient asks for this correlation, in this share of replicates.
 _CS_CORRELATION = 0.7
 _CS_CERTAINTY = 0.95
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Stability(Result):
-    """Edges across the replicates of a study.
+class StudyData(ResultData):
+    """The numbers of a `Stability`, whose docstring describes them."""
 
-    Attributes:
-        graph: The fit on all rows. Signs and intervals refer to its λ.
-        resample: "bootstrap", "subsample" or "case_drop".
-        lams: The λs of each replicate.
-        pairs: Positions in `names` (first < second) of every edge in `graph` or in a replicate.
-        counts: For each λ and pair, the number of replicates with that edge.
-        estimates: For each replicate and pair, the partial correlation at `graph.lam`.
-        kept: For each replicate, the share of rows drawn.
-        union_sizes: For each replicate, the number of edges found at any λ.
-        failures: The cause of each failed replicate, by its number. These count in no frequency.
-        cutoff: The frequency that makes an edge stable.
-        settings, notes, warnings: As on `Graph`.
-    """
-
-    graph: Graph
+    graph: GraphData
     resample: str
     lams: np.ndarray
     pairs: np.ndarray
@@ -50,9 +32,6 @@ class Stability(Result):
     union_sizes: np.ndarray
     failures: dict[int, str] = field(default_factory=dict)
     cutoff: float = 0.8
-    settings: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
     @property
     def names(self) -> list[str]:
@@ -150,25 +129,13 @@ class Stability(Result):
         holds = (table >= _CS_CORRELATION).groupby(level=0).mean() >= _CS_CERTAINTY
         return {name: float(max(holds.index[holds[name]], default=0.0)) for name in holds}
 
-    def plot(
-        self, kind: str | None = None, *, ax: "Axes | None" = None, labels: Labels = None
-    ) -> "Axes":
-        """Draw "intervals", "frequency", "case_drop" or the stable "network".
-
-        The default is the network if `labels` are given, the case-dropping curve for such a
-        study, and otherwise the most frequent edges with their intervals.
-        """
-        from iggl_dask.results.plots import plot_study
-
-        return plot_study(self, kind, ax, labels)
-
     def __repr__(self) -> str:
         return (
             f"<Stability: {self.n_replicates:,} {self.resample} replicates, "
             f"{len(self.stable_edges()):,} edges stable at {self.cutoff:g}>"
         )
 
-    def _fit(self) -> Graph:
+    def _fit(self) -> GraphData:
         return self.graph
 
     def _table(self) -> pd.DataFrame:

@@ -266,6 +266,6 @@ def _matlab_hdf5(path):
 
 @form("iggl store", "t.zarr")
 def _store(path):
-    from iggl_dask.data import write_store
+    from iggl_dask.data.store.matrix import write_store
 
     write_store(path, np.array_split(COUNTS, 3), NAMES)

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from iggl_dask.data import describe
+from iggl_dask.data.opening import describe
 from iggl_dask.errors import IgglError
 
 

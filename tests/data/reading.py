@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import sparse
 
-from iggl_dask.data import ReadOptions, open_source
+from iggl_dask.data.opening import open_source
+from iggl_dask.options import ReadOptions
 
 
 def read(data, max_bytes=1000, **options):

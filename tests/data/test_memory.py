@@ -10,7 +10,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from iggl_dask.data import ingest, open_source
+from iggl_dask.data.opening import ingest, open_source
 from iggl_dask.errors import IgglError, InputError, StorageError
 from tests.data import forms
 from tests.data.forms import COUNTS, NAMES
@@ -234,5 +234,5 @@ def test_unknown_keywords_are_refused(tmp_path):
 
 
 def test_the_options_import_nothing_heavy():
-    code = "import sys, iggl_dask.data as d; d.ReadOptions(); sys.exit('numpy' in sys.modules)"
+    code = "import sys, iggl_dask.options as d; d.ReadOptions(); sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -10,7 +10,8 @@ import scipy.io
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from iggl_dask.data import describe, read_word_list
+from iggl_dask.data.opening import describe
+from iggl_dask.data.vocabulary import read_word_list
 from iggl_dask.errors import IgglError, InputError, StorageError
 from tests.data import forms, fuzz
 from tests.data.reading import read

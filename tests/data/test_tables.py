@@ -7,8 +7,8 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from iggl_dask.data import ReadOptions
 from iggl_dask.errors import InputError
+from iggl_dask.options import ReadOptions
 from tests.data.reading import read
 
 

@@ -50,4 +50,8 @@ def test_the_command_prints_a_table(capsys):
     paper.main(["--table", "counts", "--seeds", "1"])
     rows = [line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines() if "|" in line]
     assert len(rows) == 2 + len(paper.TABLES["counts"].methods)
-    assert all(0 < float(cell) <= 100 for row in rows[2:] for cell in row[1:])
+    data, truth = ig.simulate.counts(1000, 100, level=1, spread=1, seed=0)
+    rate = ig.metrics.identification_rate(ig.fit(data, n_edges=150), truth)
+    assert [rows[0][-1].strip(), rows[2][-1].strip()] == ["dense", f"{100 * rate:.1f}"]
+    rates = np.array([row[1:] for row in rows[2:]], float)
+    assert (rates[0] > rates[-2:] + 20).all()  # the rank-based method and the graphical lasso

@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from iggl_dask.results.graph import Graph
-from iggl_dask.results.path import GraphPath
-from iggl_dask.results.stability import Stability
+from iggl_dask.results.public import Graph, GraphPath, Stability
 
 AWKWARD = [
     "<script>window.hacked=1</script>",

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 
 from iggl_dask.errors import InputError, MissingExtraError
-from iggl_dask.results.scene import make_scene, node_labels
+from iggl_dask.results.views.scene import make_scene, node_labels
 from tests.results.samples import SAMPLES, make_graph, make_path, make_study, planted_topics
 
 pytestmark = pytest.mark.filterwarnings("ignore:Glyph")

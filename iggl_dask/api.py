@@ -1,0 +1,210 @@
+"""`fit`, `fit_path` and `bootstrap`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from iggl_dask.errors import InputError
+from iggl_dask.fitting.problem import Problem
+from iggl_dask.fitting.sequence import Point
+from iggl_dask.fitting.session import open_session
+from iggl_dask.keywords import FitKeywords, StudyKeywords, shows_options
+from iggl_dask.options import (
+    RESAMPLINGS,
+    Options,
+    check_choice,
+    check_number,
+    check_whole,
+)
+from iggl_dask.results.public import Graph, GraphPath, Stability
+from iggl_dask.selection.graphs import warn_of
+from iggl_dask.selection.paths import run_path
+from iggl_dask.selection.studies import run_study
+from iggl_dask.selection.target import Target, fit_graph
+
+
+@shows_options
+def fit(
+    data: Any,
+    loss: Any = "auto",
+    lam: float | None = None,
+    n_edges: int | None = None,
+    select: str = "pic",
+    client: Any = None,
+    **options: Unpack[FitKeywords],
+) -> Graph:
+    """Learn one graph.
+
+    With Θ = M + R(I − φW), this minimises over R, W and the mean M
+
+        Σ l(θ, y)/φ + tr(R(I − φW)WRᵀ)/2 − (n/2)·log det W + (n/2)·λ·Σ_{j≠k} d_j·d_k·|w_jk|,
+
+    where d holds the standard deviations of R after the first pass.
+
+    Parameters
+    ----------
+    data : path, URL, array, sparse matrix, DataFrame or AnnData of shape (n_rows, n_columns)
+        Rows are observations, and NaN is a missing cell. Arrays may be NumPy, Dask or Zarr.
+    loss : str, Loss or mapping
+        A name, an object from `iggl_dask.losses`, or a mapping from columns (names or positions;
+        `...` for the rest) to these. "auto" picks one for each column.
+    lam : float, optional
+        The penalty level λ, on the scale of a correlation.
+    n_edges : int, optional
+        Find the λ that gives nearest this many edges.
+    select : {"pic", "ebic", "cv", "stars"}
+        With neither, the criterion that chooses λ along a path.
+    client : distributed.Client, optional
+        Default: the existing one, or else threads.
+
+    Returns
+    -------
+    Graph
+        Its `edges` are a DataFrame, and `summary()` says what was done.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> counts, truth = ig.simulate.counts(2000, 20)
+    >>> ig.fit(counts, n_edges=30).n_edges
+    30
+    """
+    graph = fit_point(data, loss, Target(lam, n_edges, select), client, options)[0]
+    warn_of(graph.warnings)
+    return graph
+
+
+def fit_point(
+    data: Any, loss: Any, target: Target, client: Any, options: Mapping[str, Any]
+) -> tuple[Graph, Point, Problem]:
+    """`fit`, with what lies behind the graph."""
+    chosen, task = Options.from_keywords(options), {"task": "fit", **target.checked()}
+    with open_session(data, loss, client, chosen, task) as driver:
+        return *fit_graph(driver, target), driver.problem
+
+
+@shows_options
+def fit_path(
+    data: Any,
+    loss: Any = "auto",
+    lams: Iterable[float] | None = None,
+    select: str = "pic",
+    client: Any = None,
+    **options: Unpack[FitKeywords],
+) -> GraphPath:
+    """Learn a graph at each λ, from the largest to the smallest, and score them.
+
+    Parameters
+    ----------
+    data, loss, client
+        As in `fit`.
+    lams : iterable of float, optional
+        Without them, `n_lams` values run down from the empty graph, and the path ends early past
+        `max_edges`.
+    select : {"pic", "ebic", "cv", "stars"}
+        The criterion that chooses `best`.
+
+    Returns
+    -------
+    GraphPath
+        A sequence of graphs, with their `scores`.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> path = ig.fit_path(ig.simulate.gaussian(500, 10).data, lams=[0.9, 0.3, 0.1])
+    >>> len(path), path[0].n_edges
+    (3, 0)
+    """
+    chosen, grid = Options.from_keywords(options), _falling(lams)
+    task = {"task": "path", "lams": grid, **Target(None, None, select).checked()}
+    with open_session(data, loss, client, chosen, task) as driver:
+        path, _ = run_path(driver, grid, select)
+    warn_of(path.warnings)
+    return path
+
+
+@shows_options
+def bootstrap(
+    data: Any,
+    loss: Any = "auto",
+    lam: float | None = None,
+    n_replicates: int = 100,
+    seed: int = 0,
+    client: Any = None,
+    *,
+    n_edges: int | None = None,
+    select: str = "pic",
+    lams: Iterable[float] | None = None,
+    resample: str = "bootstrap",
+    fraction: float = 0.5,
+    cutoff: float = 0.8,
+    **options: Unpack[StudyKeywords],
+) -> Stability:
+    """Refit on resampled rows, and report how stable each edge is.
+
+    Parameters
+    ----------
+    data, loss, lam, n_edges, select, client
+        As in `fit`. They settle the fit on all rows, whose λ every replicate uses.
+    n_replicates : int
+        With a checkpoint, a larger number extends a finished study.
+    seed : int
+        With the replicate and the row, it fixes each weight on any cluster.
+    lams : iterable of float, optional
+        Also fit each replicate at these λs. An edge's frequency is then its largest.
+    resample : {"bootstrap", "subsample", "case_drop"}
+        A subsample keeps `fraction` of the rows and bounds the false edges. Case dropping gives
+        the correlation stability coefficient. `groups` resamples dependent rows together.
+    fraction, cutoff : float
+        The share of rows in a subsample, and the frequency that makes an edge stable.
+
+    Returns
+    -------
+    Stability
+        Every edge seen, with its frequency and interval.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> study = ig.bootstrap(ig.simulate.gaussian(5000, 10).data, lam=0.1, n_replicates=10)
+    >>> float(study.edges["frequency"].max())
+    1.0
+    """
+    chosen, grid = Options.from_keywords({**options, "seed": seed}), _falling(lams)
+    check_whole("n_replicates", n_replicates, 1)
+    check_choice("resample", resample, RESAMPLINGS)
+    check_number("fraction", fraction, most=1)
+    check_number("cutoff", cutoff, most=1)
+    target = Target(lam, n_edges, select)
+    task = {"task": "bootstrap", "lams": grid, "resample": resample, "fraction": fraction}
+    with open_session(data, loss, client, chosen, task | target.checked()) as driver:
+        graph, point = fit_graph(driver, target, grid)
+        grid = sorted({graph.lam, *(grid or ())}, reverse=True)
+        study = run_study(driver, graph, point, grid, resample, fraction, n_replicates, cutoff)
+    warn_of(study.warnings)
+    return study
+
+
+def _falling(lams: Iterable[float] | None) -> list[float] | None:
+    if lams is None:
+        return None
+    values = list(lams) if np.iterable(lams) else []
+    if not values:
+        raise InputError(f"lams is {lams!r}; list some values of λ, or set n_lams for a grid.")
+    for value in values:
+        check_number("A value in lams", value, zero=True)
+    return sorted({float(value) for value in values}, reverse=True)

@@ -1,0 +1,92 @@
+"""The owner of S. Everything that reads or changes a covariance goes through it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask._jit import kernel, read_only
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """S, which is `variance` on the diagonal and `entries` + `left`ᵀ·`right` off it.
+
+    `entries` is dense, or a symmetric CSR matrix that lists the candidate pairs; any other pair
+    is then unknown, reads as NaN, and cannot be an edge. The terms stay beside the entries, so
+    changing them copies nothing of size m×m.
+    """
+
+    entries: np.ndarray | sparse.csr_array
+    variance: np.ndarray
+    left: np.ndarray  # rank × m
+    right: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: "np.ndarray | sparse.csr_array | Covariance") -> "Covariance":
+        if isinstance(matrix, Covariance):
+            return matrix
+        return cls(matrix, matrix.diagonal().copy(), *np.empty((2, 0, matrix.shape[0])))
+
+    def __len__(self) -> int:
+        return len(self.variance)
+
+    def with_variance(self, variance: np.ndarray) -> "Covariance":
+        return replace(self, variance=variance)
+
+    def plus_outer(self, vectors: np.ndarray, weights: np.ndarray | float = 1.0) -> "Covariance":
+        """S + Σ weight·uuᵀ over the rows u of `vectors`."""
+        right = np.atleast_2d(vectors)
+        left, used = right * np.reshape(weights, (-1, 1)), right.any(axis=1)
+        sides = np.vstack([self.left, left[used]]), np.vstack([self.right, right[used]])
+        return Covariance(self.entries, self.variance + (left * right).sum(axis=0), *sides)
+
+    def plus(self, matrix: sparse.csr_array) -> "Covariance":
+        """S + a symmetric matrix, whose pairs must be candidates."""
+        entries, variance = self.entries + matrix, self.variance + matrix.diagonal()
+        return replace(self, entries=entries, variance=variance)
+
+    def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
+        """S times a vector or columns. An unknown pair counts with its low-rank part alone."""
+        rest = self.variance - self.entries.diagonal() - (self.left * self.right).sum(axis=0)
+        return self.entries @ vectors + self.left.T @ (self.right @ vectors) + (rest * vectors.T).T
+
+    def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """S at some candidate pairs, or on the diagonal."""
+        terms = np.einsum("rk,rk->k", self.left[:, rows], self.right[:, columns])
+        entries = self.entries[rows, columns] if len(rows) else 0.0
+        return np.where(rows == columns, self.variance[rows], entries + terms)
+
+    def inner(self, precision: sparse.csr_array) -> float:
+        """tr(SW)."""
+        listed = precision.tocoo()
+        return float(listed.data @ self.at(listed.row, listed.col))
+
+    def block(self, rows: np.ndarray, columns: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """S_jk·scale_j·scale_k for these rows and columns, as a dense array."""
+        entries, places = self.entries, (rows, columns)
+        if isinstance(entries, sparse.csr_array):
+            listed = entries[rows][:, columns].tocoo()
+            entries = np.full(listed.shape, np.nan)
+            entries[listed.row, listed.col] = listed.data
+            places = np.arange(len(rows)), np.arange(len(columns))
+        out = np.empty((len(rows), len(columns)))
+        sides = read_only(self.left[:, rows]), read_only(self.right[:, columns])
+        _gather(read_only(entries), *places, *sides, scale[rows], scale[columns], out)
+        own, j, k = np.intersect1d(rows, columns, assume_unique=True, return_indices=True)
+        out[j, k] = self.variance[own] * scale[own] ** 2
+        return out
+
+
+@kernel
+def _gather(
+    entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, left: np.ndarray, right: np.ndarray,
+    row_scale: np.ndarray, column_scale: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    for j in range(len(rows)):
+        row, line = entries[rows[j]], out[j]
+        for k in range(len(columns)):
+            line[k] = row[np.uintp(columns[k])] * row_scale[j] * column_scale[k]
+        for term in range(len(left)):
+            for k in range(len(columns)):
+                line[k] += left[term, j] * row_scale[j] * right[term, k] * column_scale[k]

@@ -1,0 +1,182 @@
+"""From the Gram matrix of [Ξ − M⁰, X] to the coefficients B and the covariance S."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask._jit import kernel, read_only
+from iggl_dask.covariance.matrix import Covariance
+from iggl_dask.design.layout import is_constant
+from iggl_dask.errors import InputError
+from iggl_dask.passes.sums import Sums
+
+_TILE = 64  # two such squares of doubles stay in the cache
+_RESTORED_FROM_TO = (0.35, 0.6)  # missing shares; see `restored_share`
+
+
+@dataclass(frozen=True)
+class CovarianceSpec:
+    """What turning sums into S needs. Arrays have an entry for each coordinate."""
+
+    owners: np.ndarray
+    constant: np.ndarray
+    missing_share: np.ndarray
+    total_direction: np.ndarray  # each standardised count's part in the row total, if that is in X
+    rounding: float  # relative error of the Gram matrix
+
+
+@dataclass(frozen=True)
+class Frozen:
+    """What the first pass fixes, so that F stays one function."""
+
+    spread: np.ndarray  # d, the penalty's scale
+    isolated: np.ndarray  # these have unit variance and no covariance
+    missing_share: np.ndarray
+    closure: np.ndarray  # the u of `_closure`
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One pass, reduced to what the solve needs."""
+
+    covariance: Covariance
+    coefficients: np.ndarray  # terms × coordinates
+    frozen: Frozen
+    entropy: float  # Σ `restored_share` · log w_kk, at the W of the pass
+    weight: float
+    loss: float  # for a unit of weight
+    down_weighted: np.ndarray  # shares
+    unsettled: int
+    outliers: np.ndarray
+    steps: np.ndarray  # root mean square
+
+    def __sizeof__(self) -> int:
+        return 8 * self.covariance.entries.size  # Dask weighs transfers and memory by this
+
+    @property
+    def spread(self) -> np.ndarray:
+        return np.sqrt(self.covariance.variance)
+
+
+def restored_share(missing_share: np.ndarray) -> np.ndarray:
+    """The share of each coordinate's cells whose conditional variance 1/w_kk is added to S.
+
+    A filled cell has no scatter about its conditional mean, so a mostly missing column collapses
+    onto a neighbour, even one with which it shares no row. Restoring the variance, as mean-field EM
+    does, prevents that. With fewer missing cells it ranks edges worse, so it is phased in.
+    """
+    return missing_share * np.interp(missing_share, _RESTORED_FROM_TO, (0.0, 1.0))
+
+
+def moments_of(
+    spec: CovarianceSpec,
+    sums: Sums,
+    first: Sums | None = None,
+    frozen: Frozen | None = None,
+    precision: sparse.csr_array | None = None,
+) -> Moments:
+    """Regress X out of a pass's sums. `first` completes sums that hold only changes.
+
+    A later pass brings what the first one has `frozen`, and the `precision` at which it was made.
+    """
+    m, halves = len(spec.owners), [sums.half, *([first.half] if first else [])]
+    if not sums.weight > 0:
+        raise InputError("No row was drawn. There are too few rows or groups to resample.")
+    cross, square = _design_products(halves, m)
+    if not (np.isfinite(cross).all() and np.isfinite(sums.half.diagonal()).all()):
+        raise FloatingPointError("the latent values overflowed")
+    coefficients = np.linalg.pinv(square, rtol=100 * spec.rounding, hermitian=True) @ cross
+    entries = residual_products(halves, coefficients, sums.weight)
+    if frozen is None:
+        raw = 2 * sums.half.diagonal()[:m] / sums.weight
+        isolated = spec.constant | (entries.diagonal() <= 10 * spec.rounding * raw)
+        missing = spec.missing_share
+        if sums.powers.size:
+            isolated |= is_constant(sums.powers)[spec.owners]
+            missing = (1 - sums.powers[0] / sums.weight).round(12)[spec.owners]
+        _isolate_absent_levels(entries, spec.owners, isolated)
+        missing = np.where(isolated, 0.0, missing)
+    else:
+        isolated, missing = frozen.isolated, frozen.missing_share
+    entries[isolated], entries[:, isolated] = 0.0, 0.0
+    variance, restored = np.where(isolated, 1.0, entries.diagonal()), restored_share(missing)
+    conditional = variance / (1 - restored) if precision is None else 1 / precision.diagonal()
+    covariance = Covariance.of(entries).with_variance(variance + restored * conditional)
+    if frozen is None:
+        closure = _closure(covariance, spec.total_direction * ~isolated)
+        # The missing cells still lie at the mean, so take the spread of the present ones.
+        spread = np.sqrt((covariance.variance + closure**2) * (1 - restored) / (1 - missing))
+        frozen = Frozen(spread, isolated, missing, closure)
+    return Moments(
+        covariance.plus_outer(frozen.closure),
+        coefficients,
+        frozen,
+        float(-restored @ np.log(conditional)),
+        sums.weight,
+        sums.loss / sums.weight,
+        sums.down_weighted / sums.weight,
+        sums.unsettled,
+        sums.outliers,
+        np.sqrt(sums.steps / sums.weight),
+    )
+
+
+def residual_products(halves: list[np.ndarray], coefficients: np.ndarray, n: float) -> np.ndarray:
+    """RᵀR/n for R = Ξ − M⁰ − XB, with any B, from one or two `Sums.half`."""
+    cross, square = _design_products(halves, coefficients.shape[1])
+    explained = np.ascontiguousarray((2 * cross - square @ coefficients).T) @ coefficients
+    half, earlier, *_ = map(read_only, (*halves, np.zeros((0, 0))))
+    _symmetric_difference(half, earlier, explained, 1 / n)
+    return explained
+
+
+def _closure(covariance: Covariance, direction: np.ndarray) -> np.ndarray:
+    """The u for which S + uuᵀ gives back the variance that regressing on the row total took.
+
+    The total is made of these very columns, so given it they must sum to about a constant, and
+    even independent counts would be linked negatively. Where the standardised columns vary less
+    than independent ones along that sum, they are topped up to it.
+    """
+    if not direction.any():
+        return direction
+    direction, spread = direction / np.linalg.norm(direction), np.sqrt(covariance.variance)
+    variance = (direction / spread) @ (covariance @ (direction / spread))
+    return np.sqrt(max(1 - variance, 0.0)) * direction * spread
+
+
+def _design_products(halves: list[np.ndarray], m: int) -> tuple[np.ndarray, np.ndarray]:
+    """XᵀZ and XᵀX."""
+    rows = np.sum([half[m:] + half[:, m:].T for half in halves], axis=0)
+    return rows[:, :m], rows[:, m:]
+
+
+def _isolate_absent_levels(
+    covariance: np.ndarray, owners: np.ndarray, isolated: np.ndarray
+) -> None:
+    """A level that a replicate lacks leaves its variable's coordinates linearly dependent."""
+    for owner in np.flatnonzero(np.bincount(owners) > 1):
+        kept: list[int] = []
+        for k in np.flatnonzero((owners == owner) & ~isolated).tolist():
+            block = covariance[np.ix_([*kept, k], [*kept, k])]
+            spread = np.sqrt(block.diagonal())
+            if np.linalg.eigvalsh(block / spread / spread[:, None])[0] > 1e-7:
+                kept.append(k)
+            else:
+                isolated[k] = True
+
+
+@kernel
+def _symmetric_difference(
+    half: np.ndarray, earlier: np.ndarray, out: np.ndarray, by: float
+) -> None:
+    """out = (H + Hᵀ)·by for H = half + earlier − out/2, in tiles that make the transpose cheap."""
+    m = len(out)
+    for top in range(0, m, _TILE):
+        for left in range(top, m, _TILE):
+            for j in range(top, min(top + _TILE, m)):
+                for k in range(max(left, j), min(left + _TILE, m)):
+                    gram = half[j, k] + half[k, j]
+                    if len(earlier):
+                        gram += earlier[j, k] + earlier[k, j]
+                    out[j, k] = out[k, j] = (gram - 0.5 * (out[j, k] + out[k, j])) * by

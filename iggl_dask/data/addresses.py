@@ -1,0 +1,100 @@
+"""Find the store or the files behind a path, URL or pattern, and read them as one matrix."""
+
+import re
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+
+from iggl_dask.data.files import Place, failures_of_reading, natural_order
+from iggl_dask.data.readers.hierarchies import read_zarr
+from iggl_dask.data.readers.triplet_text import tenx_features
+from iggl_dask.data.reading import Numbered, Reading, Session, listed
+from iggl_dask.data.registry import Reader, reader_of
+from iggl_dask.data.spill import collect, collector, flipped
+from iggl_dask.data.store.matrix import open_store
+from iggl_dask.errors import InputError, StorageError
+
+_NOT_A_SHARD = re.compile(
+    r"[._~].*|(readme|licen[cs]e|vocab|stop_?words|labels\.).*|.*[._](vocab(\.txt)?|terms|crc|md)",
+    re.IGNORECASE,
+)
+
+
+def _stack(files: Sequence[Place], reader: Reader, session: Session) -> Reading:
+    """Read each shard with its variables in columns, and put them one below the other."""
+    first, target, n_rows = None, None, 0
+    for place in files:
+        with ExitStack() as resources, failures_of_reading(place):
+            own = replace(session, resources=resources, progress=None)
+            shard = reader.read([place], own)
+            if own.wants_transpose(shard.variables_in_rows) != shard.is_flipped:
+                shard = flipped(shard, own)
+            if first is None or target is None:
+                first, target = shard, collector(session, shard.is_sparse, flip=False)
+            names, expected = shard.source.names, first.source.names
+            are_unnamed = isinstance(names, Numbered) and isinstance(expected, Numbered)
+            if len(names) != len(expected) or not (are_unnamed or names[:] == expected[:]):
+                raise InputError(
+                    f"{place} has other variables than {files[0]} ({len(names):,} and "
+                    f"{len(expected):,}). Shards need the same variables in the same order."
+                )
+            n_rows = collect(target, shard.source, n_rows)
+        session.report_parsed(place, place.size())
+    assert first is not None and target is not None
+    source = target.reading((n_rows, len(first.source.names)), first.format).source
+    source.names = first.source.names
+    return replace(first, source=source, n_nonzero=None)
+
+
+def _find_files(place: Place) -> list[Place]:
+    fs = place.fs
+    if place.is_file():
+        return [place]
+    if place.exists():
+        if not fs.isdir(place.path):
+            raise InputError(f"{place} is a pipe or device. Save its content to a file first.")
+        paths = [
+            path
+            for path in fs.find(place.path)
+            if not any(map(_NOT_A_SHARD.fullmatch, path[len(place.path) :].split("/")))
+        ]
+    elif re.search(r"[*?\[]", place.path):
+        paths = [path for path in fs.glob(place.path) if fs.isfile(path)]
+        paths = [
+            path for path in paths if not _NOT_A_SHARD.fullmatch(Place(fs, path).name)
+        ] or paths
+    else:
+        raise StorageError(f"{place} does not exist. Check the path.")
+    files = sorted((Place(fs, path) for path in paths), key=natural_order)
+    if not files:
+        raise StorageError(f"There are no data files at {place}. Check the path.")
+    tenx = [file for file in files if tenx_features(file)]
+    companion = re.compile(r".*(features|genes|barcodes)\.tsv")
+    return [file for file in files if not (tenx and companion.fullmatch(file.plain_name))]
+
+
+def read_address(place: Place, session: Session) -> Reading:
+    """Read a store, a file, or a folder or pattern of shards."""
+    if ours := open_store(place):
+        return ours.reading()
+    if any((place / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup")):
+        return read_zarr(place, session)
+    if (place / "X/zarr.json").is_file():
+        raise StorageError(f"{place / 'zarr.json'} is missing. Restore it, or ingest again.")
+    session.files = files = _find_files(place)
+    session.stored_bytes = sum(file.size() for file in files)
+    readers = {reader_of(file, session): file for file in files}
+    if len(readers) > 1:
+        raise InputError(
+            f"{place} holds files of different formats, such as "
+            f"{listed([file.name for file in readers.values()])}. "
+            "Give one file, or a pattern such as 'part-*.csv' that matches only the shards."
+        )
+    (reader,) = readers
+    if len(files) > 1:
+        session.note(f"Joined {len(files):,} files in order: {listed([f.name for f in files], 3)}.")
+        if session.wants_transpose():
+            session.note("Each file was transposed first: it must hold all the variables.")
+        if not reader.joins_shards or session.wants_transpose():
+            return _stack(files, reader, session)
+    return reader.read(files, session)

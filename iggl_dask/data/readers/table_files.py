@@ -1,0 +1,193 @@
+"""Tables in files: Parquet and Excel, and joining shards of these or of CSV."""
+
+import datetime
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import IO, Any
+
+import pyarrow as pa
+
+from iggl_dask.data.files import Place, failures_of_reading
+from iggl_dask.data.reading import Reading, Session, choose_key, listed
+from iggl_dask.data.registry import LAST, Probe, reads, seekable
+from iggl_dask.data.tables.cells import Spelling
+from iggl_dask.data.tables.delimited import batch_of_rows, delimited_table
+from iggl_dask.data.tables.headers import Row, find_layout
+from iggl_dask.data.tables.long_form import find_triplets, read_long
+from iggl_dask.data.tables.wide_form import SAMPLE_ROWS, Batch, Table, read_wide
+from iggl_dask.data.vocabulary import as_names
+from iggl_dask.errors import InputError, import_extra
+
+_BATCH_CELLS = 2**22  # 32 MB as doubles
+_UNCOMPUTED_FORMULA = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f\b[^<]*(</f>)?(<v ?/>|<v></v>|</c>)'
+)
+
+
+def _parquet_table(place: Place, session: Session) -> Table:
+    from pyarrow import parquet
+
+    reader = parquet.ParquetFile(
+        seekable(place, session),
+        # A buffer reads a row group page by page, which is slow over a network.
+        buffer_size=2**14 if place.is_local else 0,
+        pre_buffer=False,
+        page_checksum_verification=True,
+    )
+    schema = reader.schema_arrow
+    saved_index = (schema.pandas_metadata or {}).get("index_columns", [])
+    index = [name for name in saved_index if isinstance(name, str) and name in schema.names]
+    spelling = Spelling(session.options.decimal or ".", False, session.options.missing)
+
+    def table_without(left_out: Sequence[str]) -> Table:
+        kept = [j for j, name in enumerate(schema.names) if name not in left_out]
+
+        def batches() -> Iterator[Batch]:
+            start = 1
+            for rows in reader.iter_batches(max(1, min(2**20, _BATCH_CELLS // len(schema)))):
+                locate = partial(lambda row, start: f"{place}, row {start + row}", start=start)
+                yield Batch([rows.column(j) for j in kept], locate, spelling)
+                start += rows.num_rows
+
+        def row_names() -> list[str] | None:
+            return as_names(reader.read(index[-1:]).column(0).to_pylist()) if index else None
+
+        names = [schema.names[j] for j in kept]
+        return Table(
+            where=str(place), format="Parquet", names=names, batches=batches, row_names=row_names
+        )
+
+    # A grouped frame keeps its documents and terms in its index.
+    named_index = [name for name in index if not name.startswith("__")]
+    whole = table_without([name for name in index if name not in named_index])
+    is_wanted = any(name in session.wanted for name in named_index)
+    if session.options.index_column is False or is_wanted or find_triplets(whole, session):
+        return whole
+    if named_index:
+        session.note(
+            f"The index {listed(named_index)} is not a variable; "
+            "to keep it, pass --no-index-column."
+        )
+    return table_without(index)
+
+
+def _cell_text(value: Any, decimal: str) -> str:
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0").replace(".", decimal)
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return "" if value is None else str(value).strip()
+
+
+def _check_formulas(file: IO[bytes], member: str, where: str) -> None:
+    """A formula that no spreadsheet has computed would read as a missing cell."""
+    with zipfile.ZipFile(file) as archive, archive.open(member) as sheet:
+        tail = b""
+        while piece := sheet.read(2**22):
+            if found := _UNCOMPUTED_FORMULA.search(tail + piece):
+                raise InputError(
+                    f"{where}, cell {found[1].decode()}: the formula has no saved value. "
+                    "Open the file in a spreadsheet and save it again."
+                )
+            tail = piece[-4096:]
+
+
+def _excel_table(place: Place, session: Session) -> Table:
+    file = seekable(place, session)
+    openpyxl = import_extra("openpyxl", "excel", f"Reading {place.name}")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They concern styles, which we do not read.
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+    session.resources.callback(book.close)
+    options = session.options
+    spelling = Spelling(options.decimal or ".", options.decimal is not None, options.missing)
+
+    def rows_of(sheet: Any, first: int, width: int = 0) -> Iterator[Row]:
+        sheet.reset_dimensions()  # Some programs record a wrong size.
+        for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            cells = [_cell_text(value, spelling.decimal) for value in values]
+            if number >= first and any(cells):
+                yield Row(number, number, cells + [""] * (width - len(cells)))
+
+    filled = [sheet.title for sheet in book.worksheets if next(rows_of(sheet, 1), None)]
+    sheet = book[choose_key(place, "sheet", filled, options.key)]
+    where = f"{place}, sheet {sheet.title!r}"
+    _check_formulas(file, sheet._worksheet_path, where)
+    top = list(islice(rows_of(sheet, (options.skip_lines or 0) + 1), SAMPLE_ROWS))
+    width = max((len(row.cells) for row in top), default=0)
+    top = [replace(row, cells=row.cells + [""] * (width - len(row.cells))) for row in top]
+    layout = find_layout(where, top, spelling, session)
+
+    def batches() -> Iterator[Batch]:
+        rows = rows_of(sheet, layout.first_line, width)
+        while some := list(islice(rows, max(1, 2**19 // width))):
+            yield batch_of_rows(where, some, layout, spelling, "row")
+
+    return Table(
+        where=where,
+        format="Excel",
+        names=layout.names,
+        has_header=layout.has_header,
+        batches=batches,
+    )
+
+
+def _read_tables(
+    open_table: Callable[[Place, Session], Table], files: Sequence[Place], session: Session
+) -> Reading:
+    """Read files with the same columns as one table, so that they share their levels."""
+    with failures_of_reading(files[0]):
+        first = open_table(files[0], session)
+    # A shard with the same header or none must not be judged afresh on its own few rows.
+    options = replace(session.options, header=first.has_header)
+
+    def batches() -> Iterator[Batch]:
+        yield from first.batches()
+        for place in files[1:]:
+            with ExitStack() as resources, failures_of_reading(place):
+                shard = open_table(place, replace(session, options=options, resources=resources))
+                order = _column_order(shard, first)
+                for batch in shard.batches():
+                    yield replace(batch, columns=[batch.columns[j] for j in order])
+            session.report_parsed(place, place.size())
+
+    keys = {part.partition("=")[0] for f in files for part in f.path.split("/")[:-1] if "=" in part}
+    if keys and len(files) > 1:
+        session.note(f"The partition keys in folder names are not read: {listed(sorted(keys))}.")
+    table = replace(first, batches=batches)
+    positions = find_triplets(table, session)
+    reading = read_long(table, positions, session) if positions else read_wide(table, session)
+    pa.default_memory_pool().release_unused()
+    return reading
+
+
+def _column_order(shard: Table, first: Table) -> Sequence[int]:
+    """Where the columns of the first shard lie in another."""
+    if shard.names == first.names:
+        return range(len(first.names))
+    positions = {name: j for j, name in enumerate(shard.names)}
+    if sorted(positions) == sorted(first.names) and len(positions) == len(shard.names):
+        return [positions[name] for name in first.names]
+    differing = sorted(set(shard.names) ^ set(first.names))
+    raise InputError(
+        f"{shard.where} has other columns than {first.where}: they differ in {listed(differing)}. "
+        "Each shard needs the same header. Give one file, or a pattern that matches only shards."
+    )
+
+
+def _is_parquet(probe: Probe) -> bool:
+    after = probe.start[4:5]  # a CSV may begin with a column called PAR1
+    return probe.start.startswith(b"PAR1") and not after.isalnum() and after not in b',;\t "'
+
+
+reads("parquet", _is_parquet, shards=True)(partial(_read_tables, _parquet_table))
+reads("xlsx", lambda probe: "xl/workbook.xml" in probe.members, shards=True)(
+    partial(_read_tables, _excel_table)
+)
+reads("csv", lambda probe: probe.lines, LAST, shards=True)(partial(_read_tables, delimited_table))

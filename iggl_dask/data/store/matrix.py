@@ -1,0 +1,279 @@
+"""Our own Zarr store: versioned, checksummed, and complete or absent. See docs/store-format.md."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from operator import getitem
+from pathlib import Path
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.data.files import Place, failures_of_reading, failures_of_writing
+from iggl_dask.data.matrices import as_matrix, count_nonzero, csr_from, dense_ranges, sparse_ranges
+from iggl_dask.data.reading import Reading
+from iggl_dask.data.source import Block, Matrix, Source
+from iggl_dask.data.store.chunks import ArrayWriter, ChunkedArray
+from iggl_dask.errors import InputError, StorageError
+
+VERSION = 1
+MARKER = "iggl_store"
+DENSE_CHUNK_CELLS = 2**19  # each of these makes chunks of a few MB at most
+SPARSE_CHUNK_ENTRIES = 2**18
+POINTER_CHUNK_ROWS = 2**16
+
+
+@dataclass(kw_only=True)
+class StoreSource(Source):
+    """One of our stores, read in place."""
+
+    arrays: dict[str, ChunkedArray]
+    n_nonzero: int
+
+    @property
+    def is_sparse(self) -> bool:
+        return "X" not in self.arrays
+
+    def reading(self) -> Reading:
+        return Reading(
+            source=self,
+            format="iggl store",
+            is_sparse=self.is_sparse,
+            is_portable=True,
+            n_nonzero=self.n_nonzero,
+        )
+
+    def blocks(self, max_bytes: int) -> list[Block]:
+        width = len(self.names)
+        if not self.is_sparse:
+            x = self.arrays["X"]
+            ranges = dense_ranges(self.n_rows, width * x.dtype.itemsize, x.chunk_rows, max_bytes)
+            return [Block(a, b, partial(getitem, x.part(a, b), slice(a, b))) for a, b in ranges]
+        data, indices, indptr = (self.arrays[f"X/{name}"] for name in ("data", "indices", "indptr"))
+        blocks = []
+        for a, b, low, high in sparse_ranges(
+            indptr, self.n_rows, data.dtype.itemsize + 4, max_bytes
+        ):
+            parts = (data.part(low, high), indices.part(low, high), indptr.part(a, b + 1))
+            blocks.append(Block(a, b, partial(_read_sparse, parts, a, b, width)))
+        return blocks
+
+
+def _read_sparse(parts: Sequence[ChunkedArray], start: int, stop: int, n_columns: int) -> Matrix:
+    data, indices, indptr = parts
+    pointers = indptr[start : stop + 1]
+    entries = slice(int(pointers[0]), int(pointers[-1]))
+    columns = indices[entries]
+    # Kernels index without checks. Seen as unsigned, a negative index is too large as well.
+    if columns.view(np.uint32).max(initial=0) >= n_columns:
+        raise StorageError(f"{indices.place} has an index out of range. Ingest the data again.")
+    matrix = csr_from(data[entries], columns, pointers - pointers[0], n_columns)
+    matrix.has_canonical_format = True
+    return matrix
+
+
+def _checksum(content: dict[str, Any]) -> int:
+    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return int(google_crc32c.value(canonical.encode()))
+
+
+def _marker_at(place: Place) -> dict[str, Any] | None:
+    root = place / "zarr.json"
+    with failures_of_reading(root):
+        if not root.is_file():
+            return None
+        marker: dict[str, Any] | None = json.loads(root.read()).get("attributes", {}).get(MARKER)
+        return marker
+
+
+def open_store(place: Place) -> StoreSource | None:
+    """The store at `place`, or None if what lies there is not one of ours."""
+    marker = _marker_at(place)
+    if marker is None:
+        return None
+    with failures_of_reading(place / "zarr.json"):
+        if marker["version"] > VERSION:
+            raise StorageError(
+                f"{place} is a store of version {marker['version']}, and this iggl-dask reads "
+                f"up to version {VERSION}. Upgrade iggl-dask, or ingest the data again."
+            )
+        if "content" not in marker:
+            raise StorageError(
+                f"{place} is incomplete: its ingest was interrupted or is still running. "
+                "Ingest the data again, with --overwrite."
+            )
+        content = marker["content"]
+        if _checksum(content) != marker["checksum"]:
+            raise ValueError("its checksum fails")
+        return StoreSource(
+            n_rows=content["n_rows"],
+            names=content["names"],
+            levels={int(column): levels for column, levels in content["levels"].items()},
+            location=str(place),
+            n_nonzero=content["n_nonzero"],
+            arrays={
+                name: ChunkedArray.from_manifest(place / name, content["arrays"][name])
+                for name in ("X", "X/data", "X/indices", "X/indptr")
+                if name in content["arrays"]
+            },
+        )
+
+
+def check_destination(place: Place, overwrite: bool) -> bool:
+    """Refuse a destination that is in the way. Return whether a store lies there."""
+    with failures_of_writing(place):
+        if not place.exists() or not (place.is_file() or place.fs.ls(place.path)):
+            return False
+    try:
+        is_ours = _marker_at(place) is not None
+    except StorageError:
+        is_ours = MARKER.encode() in (place / "zarr.json").read()
+    if not is_ours:
+        raise StorageError(
+            f"{place} exists and is not an iggl data store, so it is never overwritten. "
+            "Choose another destination, or remove it yourself."
+        )
+    if not overwrite:
+        raise StorageError(f"{place} already exists. Choose another name, or pass --overwrite.")
+    return True
+
+
+def _write_json(place: Place, document: dict[str, Any]) -> None:
+    with failures_of_writing(place):
+        (place / "zarr.json").write(json.dumps(document).encode())
+
+
+def _write_group(place: Place, attributes: dict[str, Any]) -> None:
+    _write_json(place, {"zarr_format": 3, "node_type": "group", "attributes": attributes})
+
+
+def _mark_incomplete(place: Place) -> None:
+    _write_group(place, {MARKER: {"version": VERSION}})
+
+
+def _sibling(place: Place, purpose: str) -> Place:
+    return place.parent / f".{place.name[:100]}.{purpose}-{uuid.uuid4().hex[:8]}"
+
+
+def _move_into_place(draft: Place, place: Place, overwrite: bool) -> None:
+    # Checked again, because something may have appeared there while we wrote.
+    replaces = check_destination(place, overwrite)
+    if not place.is_local:
+        # Object stores cannot rename. The root's metadata goes first and comes back last.
+        _mark_incomplete(place)
+        (place / "X").remove()
+        for path in draft.fs.find((draft / "X").path):
+            place.fs.cp_file(path, place.path + path.removeprefix(draft.path))
+        (place / "zarr.json").write((draft / "zarr.json").read())
+    elif replaces:
+        old = _sibling(place, "old")
+        Path(place.path).rename(old.path)
+        try:
+            Path(draft.path).rename(place.path)
+        except BaseException:
+            Path(old.path).rename(place.path)
+            raise
+        old.remove()
+    else:
+        Path(draft.path).replace(place.path)
+
+
+@contextmanager
+def _drafted(place: Place, overwrite: bool) -> Iterator[Place]:
+    """Give a place to write, which becomes `place` only if all goes well."""
+    if place.is_local:
+        place = Place(place.fs, Path(place.path).resolve().as_posix())
+    replaces = check_destination(place, overwrite)
+    draft = _sibling(place, "partial") if place.is_local or replaces else place
+    is_kept = False
+    try:
+        _mark_incomplete(draft)
+        yield draft
+        is_kept = draft == place
+        if not is_kept:
+            with failures_of_writing(place):
+                _move_into_place(draft, place, overwrite)
+    finally:
+        if not is_kept:
+            # A failure to tidy up must not hide the failure that caused it.
+            with suppress(Exception):
+                draft.remove()
+
+
+def _write_dense(place: Place, blocks: Iterable[Matrix], width: int) -> dict[str, ChunkedArray]:
+    writer = ArrayWriter(place / "X", (width,), max(1, DENSE_CHUNK_CELLS // width))
+    for block in blocks:
+        writer.append(block if isinstance(block, np.ndarray) else block.toarray())
+    return {"X": writer.finish()}
+
+
+def _write_sparse(place: Place, blocks: Iterable[Matrix], width: int) -> dict[str, ChunkedArray]:
+    data = ArrayWriter(place / "X/data", (), SPARSE_CHUNK_ENTRIES)
+    indices = ArrayWriter(place / "X/indices", (), SPARSE_CHUNK_ENTRIES, np.int32)
+    indptr = ArrayWriter(place / "X/indptr", (), POINTER_CHUNK_ROWS, np.int64)
+    indptr.append(np.zeros(1, np.int64))
+    for block in blocks:
+        rows = sparse.csr_array(block)
+        if not rows.data.all():
+            rows = rows.copy()
+            rows.eliminate_zeros()
+        indptr.append(rows.indptr[1:].astype(np.int64) + data.n_rows)
+        data.append(rows.data)
+        indices.append(rows.indices)
+    encoding = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0"}
+    _write_group(place / "X", {**encoding, "shape": [indptr.n_rows - 1, width]})
+    return {"X/data": data.finish(), "X/indices": indices.finish(), "X/indptr": indptr.finish()}
+
+
+def write_store(
+    destination: str | os.PathLike[str],
+    blocks: Iterable[Matrix],
+    names: Sequence[str],
+    *,
+    levels: Mapping[int, Sequence[str]] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Stream row blocks into a new store. It is sparse if the first block is."""
+    names = [str(name) for name in names]
+    if not names or len(set(names)) < len(names):
+        raise InputError("A store needs at least one column, and a different name for each.")
+    if any(not 0 <= column < len(names) for column in levels or {}):
+        raise InputError(f"`levels` must be keyed by column positions, 0 to {len(names) - 1}.")
+    totals = {"n_rows": 0, "n_nonzero": 0}
+
+    def checked() -> Iterator[Matrix]:
+        for block in blocks:
+            where = f"The block at row {totals['n_rows']}"
+            matrix = as_matrix(block, where)
+            if matrix.shape[1] != len(names):
+                raise InputError(f"{where} has {matrix.shape[1]} columns for {len(names)} names.")
+            totals["n_rows"] += matrix.shape[0]
+            totals["n_nonzero"] += count_nonzero(matrix)
+            yield matrix
+        if not totals["n_rows"]:
+            raise InputError(f"There are no rows to write to {destination}.")
+
+    with _drafted(Place.of(destination), overwrite) as draft:
+        matrices = checked()
+        first = next(matrices)
+        write = _write_sparse if sparse.issparse(first) else _write_dense
+        arrays = write(draft, chain([first], matrices), len(names))
+        for array in arrays.values():
+            _write_json(array.place, array.zarr_metadata())
+        content = {
+            **totals,
+            "names": names,
+            "levels": {
+                str(j): [str(word) for word in words] for j, words in (levels or {}).items()
+            },
+            "arrays": {name: array.manifest() for name, array in arrays.items()},
+        }
+        marker = {"version": VERSION, "checksum": _checksum(content), "content": content}
+        _write_group(draft, {MARKER: marker})

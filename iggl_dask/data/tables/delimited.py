@@ -1,0 +1,290 @@
+"""CSV and its kin, as people and spreadsheets save them."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from itertools import islice
+from statistics import fmean
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from iggl_dask.data.files import Place
+from iggl_dask.data.limits import MAX_LINE_BYTES, MAX_TABLE_COLUMNS, check_limit
+from iggl_dask.data.reading import Session, shortened
+from iggl_dask.data.tables.cells import Spelling
+from iggl_dask.data.tables.headers import Row, TableLayout, find_layout, usual_width
+from iggl_dask.data.tables.wide_form import SAMPLE_ROWS, Batch, Table
+from iggl_dask.data.text import text_pieces
+from iggl_dask.errors import InputError
+
+# In a tie the comma comes last, because it may be the decimal mark.
+_DELIMITERS = "\t;|,"
+_SAMPLE_BYTES = 2**21  # enough rows to judge, even of a wide table
+_SNIFFED_ROWS = 60  # each candidate delimiter parses them all
+_WIDE = 2000  # Arrow's cost for each column then outweighs its speed
+_OPEN_QUOTE = "a quotation mark is never closed, or text follows it. Mend the cell's quotes."
+
+
+class _UnclosedQuoteError(InputError):
+    """The text ends inside a quoted cell."""
+
+
+def _rows(
+    where: object, first_line: int, text: bytes, delimiter: str, strict: bool = True
+) -> Iterator[Row]:
+    """The rows that are not blank, by the standard library's slow but lenient parser."""
+    content = text.decode()
+    if delimiter == " ":
+        content = "\n".join(line.strip() for line in content.replace("\t", " ").split("\n"))
+    elif '" ' in content:  # Padding after a closing quote.
+        edge = f"[{re.escape(delimiter)}\n]"
+        content = re.sub(rf'(^|{edge})( *"[^"]*") +(?={edge})', r"\1\2", content)
+    reader = csv.reader(
+        io.StringIO(content, newline="\n"),
+        delimiter=delimiter,
+        skipinitialspace=True,
+        strict=strict,
+    )
+    line = first_line
+    try:
+        for cells in reader:
+            cells = [cell.strip() for cell in cells]
+            if any(cells):
+                yield Row(line, first_line + reader.line_num - 1, cells)
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        if "field limit" in str(error):
+            raise InputError(
+                f"{where}, line {line}: a cell is longer than {csv.field_size_limit():,} "
+                "characters. Check --delimiter, and that each quotation mark is closed."
+            ) from None
+        kind = _UnclosedQuoteError if "end of data" in str(error) else InputError
+        raise kind(f"{where}, line {line}: {_OPEN_QUOTE}") from None
+
+
+def _leading_rows(
+    first_line: int, text: bytes, delimiter: str, count: int, strict: bool = True
+) -> list[Row]:
+    """The first rows, as far as they parse: a sample may end inside a cell."""
+    rows: list[Row] = []
+    try:
+        for row in islice(_rows("", first_line, text, delimiter, strict), count):
+            rows.append(row)
+    except InputError:
+        pass
+    return rows
+
+
+def _from_line(line: int, pieces: Iterable[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
+    for first_line, text in pieces:
+        if first_line >= line:
+            yield first_line, text
+        elif first_line + text.count(b"\n") > line:
+            yield line, text.split(b"\n", line - first_line)[-1]
+
+
+def _sample(place: Place, session: Session) -> tuple[int, bytes]:
+    first_line, text = (session.options.skip_lines or 0) + 1, b""
+    with closing(text_pieces(place, session)) as pieces:  # type: ignore[type-var]
+        for _, piece in _from_line(first_line, pieces):
+            text += piece
+            if len(text) > 2**25 or (len(text) > _SAMPLE_BYTES and text.count(b"\n") > 20):
+                break
+    lines = text.split(b"\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
+    size = 0
+    for count, line in enumerate(lines):
+        size += len(line)
+        n_cells = max(map(line.count, _DELIMITERS.encode() + b" "))
+        check_limit(f"{place}, line {first_line + count},", n_cells, MAX_TABLE_COLUMNS, "cells")
+        if size > _SAMPLE_BYTES and count >= 20:
+            lines = lines[:count]
+            break
+    return first_line, b"\n".join(lines) + b"\n"
+
+
+def _find_delimiter(text: bytes) -> str:
+    def regularity(delimiter: str) -> tuple[float, float]:
+        """The share of rows with the usual width: in the lower half, and overall."""
+        found = _leading_rows(1, text, delimiter, _SNIFFED_ROWS, strict=False)
+        rows = [row.cells for row in found]
+        if not rows or (width := usual_width(rows)) < 2:
+            return 0, 0
+        fits = [len(cells) == width for cells in rows]
+        return fmean(fits[len(fits) // 2 :]), fmean(fits)
+
+    scores = {mark: regularity(mark) for mark in _DELIMITERS if mark.encode() in text}
+    best = max(scores, key=scores.__getitem__, default=",")
+    if best in scores and scores[best][0]:
+        return best
+    return " " if regularity(" ")[0] > 0.6 else ","
+
+
+def find_spelling(where: object, rows: Sequence[Row], delimiter: str, session: Session) -> Spelling:
+    """Tell the decimal mark from the cells that settle it."""
+    options = session.options
+    if options.decimal:
+        return Spelling(options.decimal, True, options.missing)
+    settled: set[str] = set()
+    doubts: dict[str, tuple[int, str]] = {}
+    is_grouped = False
+    # Fewer rows of a wide table give as much evidence.
+    n_judged = max(20, 50_000 // len(rows[-1].cells)) if rows else 0
+    for row in rows[1:n_judged] or rows:
+        for cell in row.cells[:2000]:
+            if not (found := re.fullmatch(r"[-+−]?([\d.,'’\s]*)([.,])(\d+)([eE][-+]?\d+)?", cell)):
+                continue
+            whole, mark, fraction, exponent = found.groups()
+            other = "," if mark == "." else "."
+            if mark in whole:
+                if re.fullmatch(rf"\d{{1,3}}([{mark}]\d{{3}})+", whole) and len(fraction) == 3:
+                    settled.add(other)
+                    is_grouped = True
+            elif len(fraction) == 3 and re.fullmatch(r"[1-9]\d{0,2}", whole) and not exponent:
+                doubts.setdefault(mark, (row.first_line, cell))
+            else:
+                settled.add(mark)
+                is_grouped |= other in whole
+    decimal = "," if settled == {","} else "."
+    if not settled and (doubt := doubts.get(",") or (delimiter == ";" and doubts.get("."))):
+        raise InputError(
+            f"{where}, line {doubt[0]}: {shortened(doubt[1])} may be a fraction or thousands. "
+            "Give the decimal mark, with --decimal . or --decimal ,"
+        )
+    if decimal == ",":
+        session.note("Commas in numbers were read as decimal marks.")
+    return Spelling(decimal, is_grouped, options.missing)
+
+
+def batch_of_rows(
+    where: object, rows: Sequence[Row], layout: TableLayout, spelling: Spelling, unit: str = "line"
+) -> Batch:
+    """Check rows against the layout, and turn them into columns."""
+    kept = layout.kept
+    for row in rows:
+        if (
+            len(row.cells) < kept.stop
+            or any(row.cells[kept.stop :])
+            or any(row.cells[: kept.start])
+        ):
+            raise InputError(
+                f"{where}, {unit} {row.first_line}: there are {len(row.cells)} cells, starting "
+                f"{shortened(row.cells[0])}, that do not fit the table's {len(kept)} columns. "
+                "If it is a note, delete it; otherwise it is truncated or has a stray delimiter."
+            )
+    columns = [pa.array([row.cells[j] for row in rows], pa.string()) for j in kept]
+    lines = [row.first_line for row in rows]
+    return Batch(columns, lambda row: f"{where}, {unit} {lines[row]}", spelling)
+
+
+def _split_wide(text: bytes, delimiter: str, width: int) -> list[pa.Array] | None:
+    """Split text with no quotes. Arrow's parser has a cost for each column that this avoids."""
+    rows = pc.split_pattern(pa.array(filter(None, text.split(b"\n")), pa.string()), delimiter)
+    n_rows = len(rows)
+    if not n_rows or pc.any(pc.not_equal(pc.list_value_length(rows), width)).as_py():
+        return None
+    cells = rows.flatten().take(
+        np.arange(n_rows * width, dtype=np.int32).reshape(-1, width).T.ravel()
+    )
+    return [cells.slice(j * n_rows, n_rows) for j in range(width)]
+
+
+def _split_regular(text: bytes, delimiter: str, width: int) -> list[pa.Array] | None:
+    quoted = []
+    if b'"' in text:
+        # Arrow forgives stray quotes, so it gets only quotes that enclose a whole plain cell.
+        mark = re.escape(delimiter.encode())
+        quoted = re.findall(rb'"(?<![^\n' + mark + rb']")[^"\n]*"(?=[\n' + mark + rb"])", text)
+        if 2 * len(quoted) != text.count(b'"'):
+            return None
+    if width > _WIDE and delimiter.encode() not in b"".join(quoted):
+        return _split_wide(text.replace(b'"', b""), delimiter, width)
+    names = [str(j) for j in range(width)]
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(text),
+            arrow_csv.ReadOptions(column_names=names, block_size=len(text) + 1, use_threads=False),
+            arrow_csv.ParseOptions(delimiter=delimiter),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return [column.combine_chunks() for column in table.columns]
+
+
+def _quick_columns(text: bytes, delimiter: str, layout: TableLayout) -> list[pa.Array] | None:
+    """The columns of regular text, by Arrow; None if the slow parser has to decide."""
+    # Runs of spaces are one delimiter, which Arrow does not know.
+    is_aligned = delimiter == " " and re.search(rb"(?m)  |\t|^ | $", text)
+    columns = None if is_aligned else _split_regular(text, delimiter, layout.width)
+    if columns is None:
+        return None
+    margins = columns[: layout.kept.start] + columns[layout.kept.stop :]
+    if any(pc.any(pc.not_equal(margin, "")).as_py() for margin in margins):
+        return None
+    is_blank = True
+    for column in columns:
+        is_blank = pc.and_(is_blank, pc.equal(pc.utf8_trim_whitespace(column), ""))
+        if not pc.any(is_blank).as_py():
+            return columns[layout.kept.start : layout.kept.stop]
+    return None
+
+
+def _batches(
+    place: Place, delimiter: str, layout: TableLayout, spelling: Spelling, session: Session
+) -> Iterator[Batch]:
+    held, held_line, unclosed = b"", 0, None
+    blank_row = re.compile(rb"(?m)^ *" + re.escape(delimiter.encode()) + rb"[ \t,;|]*$")
+    for first_line, text in _from_line(layout.first_line, text_pieces(place, session)):
+        if held:
+            first_line, text = held_line, held + text
+        elif columns := _quick_columns(text, delimiter, layout):
+
+            def locate(row: int, first_line: int = first_line, text: bytes = text) -> str:
+                found = next(islice(_rows(place, first_line, text, delimiter), row, None))
+                return f"{place}, line {found.first_line}"
+
+            yield Batch(columns, locate, spelling)
+            continue
+        rows: list[Row] = []
+        held, unclosed = b"", None
+        try:
+            for row in _rows(place, first_line, text, delimiter):
+                rows.append(row)
+        except _UnclosedQuoteError as error:
+            # A quoted cell may go on in the next piece.
+            held_line, unclosed = rows[-1].last_line + 1 if rows else first_line, error
+            held = text.split(b"\n", held_line - first_line)[-1]
+            if len(held) > MAX_LINE_BYTES:
+                break
+        if blank_row.search(text):
+            session.note("Rows in which every cell is empty were skipped.")
+        yield batch_of_rows(place, rows, layout, spelling)
+    if unclosed:
+        raise InputError(str(unclosed))
+
+
+def delimited_table(place: Place, session: Session) -> Table:
+    """Work out a text table's dialect and layout from its top."""
+    first_line, text = _sample(place, session)
+    delimiter = session.options.delimiter
+    if declared := re.match(rb'"?sep=([\t -!#-~])"?[ ,;\t]*\n', text):  # Excel's hint.
+        delimiter = delimiter or declared[1].decode()
+        first_line, text = first_line + 1, text[declared.end() :]
+    delimiter = delimiter or _find_delimiter(text)
+    rows = _leading_rows(first_line, text, delimiter, SAMPLE_ROWS)
+    if len(rows) < 2:
+        rows = list(_rows(place, first_line, text, delimiter))
+    spelling = find_spelling(place, rows, delimiter, session)
+    layout = find_layout(str(place), rows, spelling, session)
+    return Table(
+        where=str(place),
+        format="TSV" if delimiter == "\t" else "CSV",
+        names=layout.names,
+        has_header=layout.has_header,
+        batches=lambda: _batches(place, delimiter, layout, spelling, session),
+    )

@@ -1,0 +1,198 @@
+"""Which columns become variables, and which play another part."""
+
+import difflib
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from iggl_dask.data.source import Source
+from iggl_dask.data.vocabulary import read_word_list
+from iggl_dask.design.survey import Survey
+from iggl_dask.errors import InputError
+from iggl_dask.options import ColumnOptions, RowOptions
+
+MAX_LEVELS = 100  # each is a coordinate; a column with more is a label
+
+
+class Finder:
+    """Finds a column by its name or its position."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._position = {name: position for position, name in enumerate(names)}
+
+    def __call__(self, column: Any, option: str) -> int:
+        count = len(self._position)
+        if isinstance(column, Integral) and not isinstance(column, bool):
+            if not -count <= int(column) < count:
+                raise InputError(
+                    f"{option} names position {column}, but there are {count} columns, counted "
+                    "from 0. To name a column called by a number, give it as a string."
+                )
+            return int(column) % count
+        if isinstance(column, str) and column in self._position:
+            return self._position[column]
+        near = difflib.get_close_matches(str(column), list(self._position)[:50_000], 3)
+        hint = "Did you mean" if near else "The columns begin"
+        shown = ", ".join(map(repr, near or list(self._position)[:5]))
+        raise InputError(f"{option} names {column!r}, which is not a column. {hint} {shown}?")
+
+    def all(self, columns: Any, option: str) -> list[int]:
+        single = isinstance(columns, str | Integral)
+        return [self(column, option) for column in ([columns] if single else columns)]
+
+
+@dataclass
+class Roles:
+    """The parts that rows' attributes play: stored columns, or arrays beside the data."""
+
+    columns: dict[str, int] = field(default_factory=dict)
+    covariate_columns: list[int] = field(default_factory=list)
+    covariates: list[tuple[int, int | None]] = field(default_factory=list)
+    covariate_names: list[str] = field(default_factory=list)
+    beside: dict[str, Any] = field(default_factory=dict)
+    offset: str = "none"  # or "auto", "total", "given"
+
+
+def assign_roles(source: Source, options: RowOptions) -> Roles:
+    roles, find = Roles(), Finder(source.names)
+    given = {"weights": options.weights, "groups": options.groups}
+    if isinstance(options.offset, str) and options.offset in ("auto", "total", "none"):
+        roles.offset = options.offset
+    elif options.offset is not None and options.offset is not False:
+        roles.offset, given["offset"] = "given", options.offset
+    for role, value in given.items():
+        if isinstance(value, str | Integral):
+            roles.columns[role] = column = find(value, role)
+            if role != "groups" and column in source.levels:
+                raise InputError(
+                    f"{role} names {value!r}, which holds text. Name a numeric column."
+                )
+        elif value is not None:
+            if role == "groups":
+                codes = pd.factorize(np.asarray(value).ravel(), sort=True)[0]
+                value = np.where(codes < 0, np.nan, codes)
+            roles.beside[role] = _row_array(value, role, source.n_rows, single=True)
+    if options.covariates is not None:
+        _assign_covariates(roles, source, options.covariates, find)
+    if options.mean is not None:
+        if options.covariates is not None:
+            raise InputError("A known mean leaves nothing to estimate; drop mean or covariates.")
+        if np.ndim(options.mean) == 2:
+            mean = options.mean
+            roles.beside["mean"] = mean if hasattr(mean, "chunks") else np.asarray(mean, float)
+    return roles
+
+
+def _assign_covariates(roles: Roles, source: Source, covariates: Any, find: Finder) -> None:
+    listed = isinstance(covariates, list | tuple | pd.Index)
+    all_text = listed and all(isinstance(each, str) for each in covariates)
+    all_whole = listed and all(isinstance(each, Integral) for each in covariates)
+    if isinstance(covariates, str | Integral) or (
+        (all_text or all_whole) and len(covariates) != source.n_rows
+    ):
+        roles.covariate_columns = find.all(covariates, "covariates")
+        for column in roles.covariate_columns:
+            name, levels = source.names[column], source.levels.get(column)
+            if levels is None:
+                roles.covariates.append((column, None))
+                roles.covariate_names.append(name)
+                continue
+            check_levels(name, len(levels))
+            roles.covariates += [(column, code) for code in range(1, len(levels))]
+            roles.covariate_names += [f"{name}={level}" for level in levels[1:]]
+        return
+    if not isinstance(covariates, pd.DataFrame | pd.Series):
+        covariates = pd.DataFrame(np.asarray(covariates)).add_prefix("x")
+    terms = []
+    for name, column in pd.DataFrame(covariates).items():
+        if pd.api.types.is_numeric_dtype(column):
+            terms.append(column.astype(float).to_frame(str(name)))
+        else:
+            check_levels(str(name), column.nunique())
+            marks = pd.get_dummies(column, str(name), "=", drop_first=True, dtype=float)
+            marks[column.isna().to_numpy()] = np.nan
+            terms.append(marks)
+    if terms:
+        table = pd.concat(terms, axis=1)
+        roles.beside["covariates"] = _row_array(table, "covariates", source.n_rows, single=False)
+        roles.covariate_names = list(table.columns)
+
+
+def check_levels(name: str, n_levels: int) -> None:
+    if n_levels > MAX_LEVELS:
+        raise InputError(
+            f"Column {name!r} has more than {MAX_LEVELS} categories, so it looks like a label "
+            "rather than a variable. Exclude it (exclude=, --exclude), or merge its rare levels."
+        )
+
+
+def _row_array(values: Any, role: str, n_rows: int, single: bool) -> np.ndarray:
+    try:
+        array = np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{role} must be a column's name or numbers: {error}.") from error
+    if array.shape[:1] != (n_rows,) or (single and array.size != n_rows):
+        raise InputError(
+            f"{role} has shape {array.shape}, but the data has {n_rows} rows. "
+            "Give one for each row, or a column's name."
+        )
+    return array.ravel() if single else array
+
+
+def data_columns(source: Source, roles: Roles, options: ColumnOptions) -> np.ndarray:
+    """A mask of the columns that are data: neither excluded nor playing another part."""
+    mask = np.ones(len(source.names), bool)
+    mask[[*roles.columns.values(), *roles.covariate_columns]] = False
+    if options.exclude is not None:
+        mask[Finder(source.names).all(options.exclude, "exclude")] = False
+    return mask
+
+
+def named_columns(
+    source: Source, data: np.ndarray, options: ColumnOptions, notes: list[str]
+) -> np.ndarray:
+    """The columns that pass the filters which need no look at the values."""
+    keep = data.copy()
+    if options.columns is not None:
+        listed = np.zeros_like(keep)
+        listed[Finder(source.names).all(options.columns, "columns")] = True
+        keep &= listed
+    if options.stop_words is not None:
+        words = options.stop_words
+        words = set(read_word_list(words) if isinstance(words, str | os.PathLike) else words)
+        stopped = keep & np.array([name in words for name in source.names])
+        hint = "" if stopped.any() else " No column has such a name: is a vocabulary missing?"
+        notes.append(f"Left out {stopped.sum():,} stop words.{hint}")
+        keep &= ~stopped
+    return np.flatnonzero(keep)
+
+
+def frequent_columns(
+    source: Source, columns: np.ndarray, survey: Survey, options: ColumnOptions, notes: list[str]
+) -> np.ndarray:
+    """Those of `columns` that pass `min_df`, `max_df` and `top`, in their stored order."""
+    present = survey.n_nonzero.copy()
+    text = list(source.levels)
+    present[text] = survey.n_rows - survey.n_missing[text]
+    least = _rows_meant("min_df", options.min_df, survey.n_rows, 0)
+    most = _rows_meant("max_df", options.max_df, survey.n_rows, survey.n_rows)
+    kept = columns[(present[columns] >= least) & (present[columns] <= most)]
+    kept = np.sort(kept[np.argsort(-present[kept], kind="stable")[: options.top]])
+    if len(kept) < len(columns):
+        notes.append(f"Kept {len(kept):,} of {len(columns):,} columns by how many rows have them.")
+    return kept
+
+
+def _rows_meant(option: str, amount: Any, n_rows: int, default: float) -> float:
+    if amount is None:
+        return default
+    if isinstance(amount, Integral) and int(amount) >= 0:
+        return int(amount)
+    if isinstance(amount, Real) and 0 <= float(amount) <= 1:
+        return round(float(amount) * n_rows, 6)
+    raise InputError(f"{option} is {amount!r}; give a whole number of rows, or a share up to 1.0.")

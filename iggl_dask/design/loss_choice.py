@@ -1,0 +1,118 @@
+"""Which loss each column gets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from iggl_dask import losses
+from iggl_dask.data.source import Source
+from iggl_dask.design.columns import Finder
+from iggl_dask.design.survey import Survey
+from iggl_dask.errors import InputError
+from iggl_dask.losses import CustomLoss, Loss
+from iggl_dask.options import offer
+
+_BY_NAME = {
+    kind.name: kind
+    for kind in (getattr(losses, name) for name in losses.__all__)
+    if kind not in (Loss, CustomLoss)
+}
+_MOST = 0.9  # of the columns, for a table to be taken as all of one kind
+_LONGEST_RATING_SCALE = 10  # surveys rate from 0 or 1 to 10 at most
+
+
+def choose_losses(
+    loss: Any,
+    source: Source,
+    variables: np.ndarray,
+    survey: Survey,
+    view: str | None,
+    anchor: float | None,
+) -> tuple[list[Loss], bool]:
+    """Return each variable's loss, and whether any was chosen automatically."""
+    if isinstance(loss, Mapping) or (hasattr(loss, "items") and hasattr(loss, "index")):
+        find, given = Finder(source.names), dict(loss.items())
+        default = _resolve(given.pop(..., "auto"))
+        named = {k: _resolve(each) for key, each in given.items() for k in find.all(key, "loss")}
+        chosen = [named.get(column, default) for column in variables]
+    elif isinstance(loss, Sequence) and not isinstance(loss, str):
+        if len(loss) != len(source.names):
+            raise InputError(
+                f"loss lists {len(loss)} losses for {len(source.names)} columns. "
+                "Give one for each, or a mapping from columns to losses."
+            )
+        chosen = [_resolve(loss[column]) for column in variables]
+    else:
+        chosen = [_resolve(loss)] * len(variables)
+    is_automatic = None in chosen
+    guesses = _guess(source, variables, survey, view) if is_automatic else []
+    default_of = {name: _BY_NAME[name]() for name in set(guesses)}
+    complete = [each or default_of[guesses[k]] for k, each in enumerate(chosen)]
+    if anchor is not None:
+        complete = [_anchored(each, anchor) for each in complete]
+    return complete, is_automatic
+
+
+def _anchored(loss: Loss, anchor: float) -> Loss:
+    if isinstance(loss, CustomLoss):
+        return loss.with_anchor(anchor)
+    return replace(loss, anchor=anchor) if type(loss)().anchor else loss
+
+
+def _resolve(loss: Any) -> Loss | None:
+    """The loss object, or None for "auto"."""
+    if isinstance(loss, Loss):
+        return loss
+    if loss in _BY_NAME.values():
+        return loss()  # type: ignore[no-any-return]
+    if isinstance(loss, str):
+        if loss in _BY_NAME or loss == "auto":
+            return _BY_NAME[loss]() if loss != "auto" else None
+        hint = offer(loss.lower(), _BY_NAME)
+        raise InputError(f"There is no loss {loss!r}.{hint} They are auto, {', '.join(_BY_NAME)}.")
+    if callable(getattr(loss, "value", None)) and callable(getattr(loss, "gradient", None)):
+        return CustomLoss(
+            loss.value,
+            loss.gradient,
+            getattr(loss, "curvature_bound", None),
+            anchor=getattr(loss, "anchor", 0.0),
+            name=getattr(loss, "name", type(loss).__name__),
+        )
+    raise InputError(
+        f"{loss!r} is not a loss. Give a name, an object from iggl_dask.losses, or "
+        "CustomLoss(value, gradient, curvature_bound)."
+    )
+
+
+def _guess(source: Source, variables: np.ndarray, survey: Survey, view: str | None) -> list[str]:
+    if view is not None:
+        return ["bernoulli" if view == "presence" else "tukey"] * len(variables)
+    n, distinct = survey.n_rows, survey.n_distinct[variables]
+    low, high = survey.low[variables], survey.high[variables]
+    mean, variance = survey.mean[variables], survey.variance[variables]
+    filled, varies = survey.n_nonzero[variables] / n, distinct > 1
+    text = np.isin(variables, list(source.levels))
+    whole = survey.is_count[variables] & ~text
+    several = whole & (distinct > 2)
+    # Counts scatter at least as a Poisson does. Ratings scatter less, or share a short scale.
+    narrow = (mean > 1) & (variance < mean * min(0.85, 1 - 2.5 * np.sqrt(2 / n)))
+    short = several & (high <= _LONGEST_RATING_SCALE) & (filled > 0.2)
+    top = np.argmax(np.bincount(high[short].astype(int), minlength=1))
+    on_scale = short & (high == top)
+    shares_scale = on_scale.sum() >= max(4, 0.8 * several.sum())
+    rating = several & (narrow | (short & (low > 0)) | (on_scale & shares_scale))
+    count = several & ~rating
+    # A rare word never appears twice in a document, and still is a count.
+    rare = whole & (distinct == 2) & (low == 0) & ((filled < 0.05) | (n * filled**2 < 10))
+    if whole[varies].all() and count.any() and (count | rare)[varies].mean() >= _MOST:
+        count = whole
+    kinds = np.select(
+        [count, text & (distinct > 2), text | (distinct == 2), rating, ~varies],
+        ["poisson", "multinomial", "bernoulli", "gaussian", "gaussian"],
+        "tukey",
+    )
+    if varies.any() and len(set(kinds[varies])) == 1:
+        kinds[~varies & ~text & (whole | ~count.any())] = kinds[varies][0]
+    return [str(kind) for kind in kinds]

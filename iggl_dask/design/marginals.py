@@ -1,0 +1,140 @@
+"""The marginal pass: weighted moments of each variable, and a sample of rows for robust fits."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from iggl_dask.data.source import Piece
+from iggl_dask.design.columns import MAX_LEVELS
+from iggl_dask.design.layout import ModelRows, RowLayout, as_dense, column_powers
+from iggl_dask.design.resampling import Draw
+from iggl_dask.losses.base import Column, Sample
+
+_SAMPLE_CELLS = 10_000_000  # 80 MB, which go to the client
+_SAMPLE_ROWS = (2_000, 50_000)  # a location's error is then from 2% to 0.5% of a scale
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What to gather. Columns are positions among the variables."""
+
+    n_rows: int
+    centre: np.ndarray
+    sampled: np.ndarray
+    categorical: np.ndarray
+    has_groups: bool
+
+
+@dataclass
+class Gathered:
+    """The marginal pass's result for some rows."""
+
+    powers: np.ndarray  # `column_powers` under the weights w, w·e and w·e², for e = exp(offset)
+    counts: np.ndarray  # rows, Σw, Σw², rows of fractional weight, then the rows left out
+    lows: np.ndarray  # of the design's terms, then the offset
+    highs: np.ndarray
+    term_sums: np.ndarray
+    groups: np.ndarray
+    levels: list[Counter[float]]
+    samples: list[tuple[np.ndarray, np.ndarray, np.ndarray]]  # values, weights, design
+
+    @classmethod
+    def total(cls, parts: Sequence["Gathered"]) -> "Gathered":
+        return cls(
+            np.sum([part.powers for part in parts], axis=0),
+            np.sum([part.counts for part in parts], axis=0),
+            np.min([part.lows for part in parts], axis=0),
+            np.max([part.highs for part in parts], axis=0),
+            np.sum([part.term_sums for part in parts], axis=0),
+            np.unique(np.concatenate([part.groups for part in parts])),
+            [_merged(each) for each in zip(*(part.levels for part in parts), strict=True)],
+            [sample for part in parts for sample in part.samples],
+        )
+
+
+def gather(pieces: Iterable[Piece], layout: RowLayout, wanted: Wanted) -> Gathered:
+    result: list[Gathered] = []
+    for piece in pieces:
+        result = [Gathered.total([*result, _gather_rows(layout.rows(piece), wanted)])]
+    return result[0]
+
+
+def _gather_rows(rows: ModelRows, wanted: Wanted) -> Gathered:
+    weights, terms = rows.weights, np.vstack([rows.design, rows.offset])
+    with np.errstate(over="ignore", invalid="ignore"):  # an offset that is too large is refused
+        exposures = weights * np.exp(np.outer([0, 1, 2], rows.offset))
+        powers = column_powers(rows.values, wanted.centre, exposures)
+    sizes = [len(weights), weights.sum(), weights @ weights, np.sum(weights != np.round(weights))]
+    levels = []
+    for cells in as_dense(rows.values[:, wanted.categorical]).T:
+        present = ~np.isnan(cells)
+        values, codes = np.unique(cells[present], return_inverse=True)
+        totals = np.bincount(codes, weights[present])
+        levels.append(Counter(dict(zip(values.tolist(), totals.tolist(), strict=True))))
+    samples = []
+    if len(wanted.sampled):
+        size = np.clip(_SAMPLE_CELLS // len(wanted.sampled), *_SAMPLE_ROWS)
+        draw = Draw("marginal", 0, 0, high=size / wanted.n_rows)
+        drawn = np.flatnonzero(draw.weights(rows.positions, wanted.n_rows))
+        values = as_dense(rows.values[drawn][:, wanted.sampled])
+        if len(rows.known):
+            values = values - rows.known[drawn][:, wanted.sampled]
+        samples.append((np.ascontiguousarray(values.T), weights[drawn], rows.design[:, drawn]))
+    return Gathered(
+        powers,
+        np.array([*sizes, *rows.left_out]),
+        terms.min(axis=1, initial=np.inf),
+        terms.max(axis=1, initial=-np.inf),
+        terms @ weights,
+        np.unique(rows.units) if wanted.has_groups else np.empty(0),
+        levels,
+        samples,
+    )
+
+
+def with_moments(
+    columns: Sequence[Column],
+    gathered: Gathered,
+    wanted: Wanted,
+    layout: RowLayout,
+    filled: np.ndarray,
+) -> list[Column]:
+    """Complete the columns. `filled` is the share of each that is not zero."""
+    (weight, total, squares), (exposure, cross, _), (exposure_squared, _, _) = gathered.powers
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = wanted.centre + total / weight
+        variance = squares / weight - (total / weight) ** 2
+        moments = {
+            "weight": weight,
+            "mean": mean,
+            "variance": variance,
+            "nonzero_rms": np.sqrt(squares / weight / filled),
+            "exposure": exposure / weight,
+            "exposure_squared": exposure_squared / weight,
+            "exposure_cross": (cross + wanted.centre * exposure) / weight,
+        }
+    complete = [
+        replace(column, **{name: float(values[k]) for name, values in moments.items()})  # type: ignore[arg-type]
+        for k, column in enumerate(columns)
+    ]
+    for k, levels in zip(wanted.categorical, gathered.levels, strict=True):
+        shares = {level: count / weight[k] for level, count in levels.items()}
+        complete[k] = replace(complete[k], shares=shares)
+    if gathered.samples:
+        values, weights, design = (
+            np.concatenate(each, axis=-1) for each in zip(*gathered.samples, strict=True)
+        )
+        design = layout.standardised(design).T
+        for k, y in zip(wanted.sampled, values, strict=True):
+            present = ~np.isnan(y) if np.isnan(y).any() else slice(None)
+            sample = Sample(y[present], weights[present], design[present])
+            complete[k] = replace(complete[k], sample=sample)
+    return complete
+
+
+def _merged(counters: Sequence[Counter[float]]) -> Counter[float]:
+    """Add them up, keeping just enough levels to show that there are too many."""
+    total = sum(counters, Counter[float]())
+    return total if len(total) <= MAX_LEVELS else Counter(dict(total.most_common(MAX_LEVELS + 1)))

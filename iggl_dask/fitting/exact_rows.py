@@ -1,0 +1,112 @@
+"""The default algorithm ("newton"), whose passes solve each row exactly."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.covariance.moments import restored_share
+from iggl_dask.errors import InputError
+from iggl_dask.fitting import w_step
+from iggl_dask.fitting.algorithm import Algorithm, Step
+from iggl_dask.fitting.problem import PHI_TIMES_NORM, SolveSpec
+from iggl_dask.fitting.sequence import FitSequence, Point
+from iggl_dask.glasso import Solution
+from iggl_dask.losses import Loss
+from iggl_dask.options import MethodOptions
+from iggl_dask.passes.spec import Iterate
+
+_PATIENCE = 3  # passes that improve neither F nor the step, before a cycle is declared
+# A cycle is harmless if W swings by less than one of these: an entry's size, or its noise.
+_SMALL_CYCLE, _CYCLE_IN_STANDARD_ERRORS = 0.05, 5.0
+_UNSTEADY = (
+    "Not converged: many cells keep flipping between kept and rejected. That happens when columns "
+    "trend or have clusters, as prices do. Transform them, or use the huber or gaussian loss."
+)
+_SLOWEST_RATE = 0.95  # caps the forecast of the steps to come at 19 times the last
+_PHI_MARGIN = 10  # φ is set well under its limit, so that F stays one function as W grows
+
+
+def negligible_phi(
+    spec: SolveSpec, spread: np.ndarray, precision: sparse.csr_array, phi: float | None
+) -> float:
+    """A φ so small that W moves no firm cell beyond the tolerance: `phi` itself if it will do."""
+    limit = PHI_TIMES_NORM / w_step.norm_bound(precision)
+    if spec.method.phi == "varying":
+        return limit
+    if moved := w_step.drift(spec, spread, precision):
+        limit = min(limit, spec.method.tol / moved)
+    return phi if phi is not None and phi <= limit else limit / _PHI_MARGIN
+
+
+class ExactRows(Algorithm):
+    max_iter = 200  # ten times what filling missing cells usually takes
+
+    @classmethod
+    def check(cls, method: MethodOptions, losses: Sequence[Loss] = ()) -> None:
+        if method.start == "data":
+            raise InputError('start="data" belongs to Algorithm 1; add algorithm="mm".')
+        if any(getattr(each, "reparameterised", False) for each in losses):
+            raise InputError('The reparameterised Poisson loss needs algorithm="mm".')
+
+    def step(self, solution: Solution) -> Step:
+        spec, sequence, moments, seen = self.spec, self.sequence, self.moments, self.request.at
+        tol, spread, precision, trouble = spec.method.tol, moments.spread, solution.precision, ""
+        if spec.method.phi in (None, "varying"):
+            phi = negligible_phi(spec, spread, precision, sequence.phi)
+        elif w_step.reaches(precision, phi := float(spec.method.phi), 1.0):
+            trouble = w_step.phi_too_large(phi, precision)
+        if sequence.phi is not None and phi != sequence.phi:
+            # Restate the history for the new φ, so that it stays comparable.
+            shift = 2 * moments.loss * (1 / phi - 1 / sequence.phi)
+            sequence.history, sequence.best = [each + shift for each in sequence.history], None
+        # The solve has counted the missing cells' variance at the old W; `missing` takes it out.
+        missing = moments.entropy - restored_share(moments.frozen.missing_share).sum()
+        sequence.history.append(2 * moments.loss / phi + solution.objective + missing)
+
+        unseen, free = phi * precision, w_step.free_shares(spec, moments)
+        if seen is not None and seen.everywhere:
+            unseen = unseen - seen.phi * seen.precision
+        sequence.phi, sequence.free_share = phi, float(free.mean())
+        settled = w_step.drift(spec, spread, unseen) <= tol
+        if free.any():
+            sequence.changes.append(w_step.change(moments, precision, seen))
+            settled &= _error_left(sequence.changes, float(free.max())) <= tol
+        has_slack = bool((spec.firmness == 0).any())
+        everywhere = has_slack or phi * w_step.drift(spec, spread, precision) > tol
+        can_flip = has_slack or bool((spec.rejects & (moments.down_weighted > 0)).any())
+        at = Iterate(precision, moments.coefficients, phi, everywhere)
+        return Step(at, settled, trouble, can_flip and seen is not None)
+
+
+def end_of_cycle(spec: SolveSpec, sequence: FitSequence, n: float, point: Point) -> Point | None:
+    """Keep the pass with the lowest F, and return it once the passes only go round."""
+    if sequence.best is None or sequence.history[-1] < sequence.best.history[-1]:
+        sequence.best = point
+    if not _is_cycling(sequence):
+        return None
+    best = replace(sequence.best, n_passes=sequence.n_passes)
+    noise = _CYCLE_IN_STANDARD_ERRORS / np.sqrt(n * spec.rows_per_weight)
+    if min(sequence.changes[-_PATIENCE:]) <= max(noise, _SMALL_CYCLE):
+        return replace(best, cycled=True)
+    return replace(best, converged=False, trouble=_UNSTEADY)
+
+
+def _error_left(changes: list[float], least_rate: float) -> float:
+    """Sum the steps still to come, if each is a fixed share of the last."""
+    if len(changes) < 2 or not changes[-2]:
+        return changes[-1] * max(1.0, least_rate / (1 - min(least_rate, _SLOWEST_RATE)))
+    rate = min(max(changes[-1] / changes[-2], least_rate), _SLOWEST_RATE)
+    return changes[-1] * rate / (1 - rate)
+
+
+def _is_cycling(sequence: FitSequence) -> bool:
+    """Whether cells are flipping between kept and rejected, so that F no longer falls."""
+    history, changes = sequence.history, sequence.changes
+    if len(changes) <= _PATIENCE:
+        return False
+    # F is mostly the rejected cells' constant loss over φ, and repeats only up to rounding.
+    least = min(history[:-_PATIENCE])
+    falls = min(history[-_PATIENCE:]) < least - 1e-12 * abs(least)
+    return not falls and min(changes[-_PATIENCE:]) > _SLOWEST_RATE * min(changes[:-_PATIENCE])

@@ -1,0 +1,199 @@
+"""The marginal fit, and the choices that follow from it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from iggl_dask.data.reading import listed
+from iggl_dask.data.source import Source
+from iggl_dask.design.columns import Roles, check_levels
+from iggl_dask.design.layout import REASONS, RowLayout, is_constant
+from iggl_dask.design.marginals import Gathered, Wanted, gather, with_moments
+from iggl_dask.design.penalty_weights import penalty_weights
+from iggl_dask.design.variables import Variables, choose_variables
+from iggl_dask.engine.engine import Engine
+from iggl_dask.errors import InputError
+from iggl_dask.fitting.outer_loop import ALGORITHMS
+from iggl_dask.fitting.problem import PHI_TIMES_NORM, Problem, SolveSpec
+from iggl_dask.glasso import Penalty
+from iggl_dask.losses import Gaussian, Loss
+from iggl_dask.losses.base import Column, Marginal
+from iggl_dask.losses.logistic import share_of_higher
+from iggl_dask.losses.table import LossTable, build_table
+from iggl_dask.options import Options
+from iggl_dask.passes.sparse_gram import ZeroCurves, zero_curves
+from iggl_dask.passes.spec import PassSpec
+
+_MOSTLY_MISSING = 0.5  # past this, a column is more its neighbours' guess than data
+_LARGEST_OFFSET = 100.0  # no exposure is e¹⁰⁰, so such an offset was not given as a log
+# Single precision halves the product's cost, and is used once that cost is felt (n·m²).
+_SINGLE_PRECISION_FROM, _SINGLE_PRECISION_TOLERANCE = 5e9, 1e-5
+# A constant column goes through the kernels as zeros, and comes out as an isolated node.
+_CONSTANT = Marginal(coefficients=(), curvature=1.0, floor=1.0, bound=1.0, gain=0.0)
+
+
+def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Options) -> Problem:
+    chosen = choose_variables(engine, source, roles, loss, options)
+    seen, notes, method = chosen.survey, chosen.notes, options.method
+    stored, names = chosen.layout.variables, [column.name for column in chosen.columns]
+    wanted = Wanted(
+        n_rows=source.n_rows,
+        centre=np.where(seen.has_zero | (options.columns.view is not None), 0, seen.mean)[stored],
+        sampled=np.flatnonzero([each._needs_sample for each in chosen.losses]),
+        categorical=np.flatnonzero([each._is_categorical for each in chosen.losses]),
+        has_groups=options.rows.groups is not None,
+    )
+    _check_combinations(chosen, wanted, options)
+    n_runs = engine.n_runs(72 * len(names))
+    pass_ = engine.reduce("marginals", gather, Gathered.total, n_runs, chosen.layout, wanted)
+    gathered: Gathered = engine.compute("Fitting the marginals", [pass_])[0]
+    n_rows, weight, weight_squares, n_fractional, *left_out = gathered.counts
+    notes += [
+        f"Left out {count:,.0f} of {source.n_rows:,} rows because {reason}."
+        for count, reason in zip(left_out, REASONS, strict=True)
+        if count
+    ]
+    layout = _with_standard_design(chosen.layout, gathered, notes)
+    filled = seen.n_nonzero[stored] / source.n_rows
+    columns = with_moments(chosen.columns, gathered, wanted, layout, filled)
+    constant = is_constant(gathered.powers[0]) | [column.n_distinct < 2 for column in columns]
+    if constant.all():
+        raise InputError("Every column is constant or empty, so there is no graph to learn.")
+    losses = [
+        Gaussian() if flat else each for flat, each in zip(constant, chosen.losses, strict=True)
+    ]
+    fits = [_fit(*each) for each in zip(losses, columns, constant, strict=True)]
+    n_terms = len(gathered.lows) - 1
+    table = build_table(losses, fits, n_terms, mean_is_known=not layout.has_design)
+    owners = table.coordinates.column
+    engine.check_room(len(owners))
+
+    missing_share = np.zeros(len(names))
+    if layout.has_missing:
+        missing_share = np.where(constant, 0, 1 - gathered.powers[0, 0] / weight).round(12)
+    first_phi = None
+    if (table.firmness == 0).any():
+        first_phi = PHI_TIMES_NORM if method.phi in (None, "varying") else float(method.phi)
+    is_plain = layout.has_design and not roles.covariate_names
+    is_large = n_rows * len(owners) ** 2 >= _SINGLE_PRECISION_FROM
+    is_single = is_plain and is_large and method.tol >= _SINGLE_PRECISION_TOLERANCE
+    can_be_sparse = layout.has_design and not layout.has_missing and first_phi is None
+    pass_spec = PassSpec(
+        layout=layout,
+        table=table,
+        n_terms=n_terms,
+        dtype=np.float32 if is_single else np.float64,
+        curves=_curves(table, gathered, filled, method.tol) if can_be_sparse else None,
+        centre=wanted.centre,
+        n_units=len(gathered.groups) if wanted.has_groups else source.n_rows,
+        groups=gathered.groups if wanted.has_groups else None,
+        profiled=np.array([getattr(each, "reparameterised", False) for each in losses])[owners],
+        first_phi=first_phi,
+        tolerance=method.tol,
+    )
+    variance = np.array([column.variance for column in columns])[owners]
+    is_exact = constant[owners] | ~np.isnan(table.coordinates.match)
+    weighting = penalty_weights(method, names, owners)
+    spec = SolveSpec(
+        method=replace(method, penalty_weights=None, forced=None, forbidden=None),
+        owners=owners,
+        firmness=table.firmness,
+        constant=constant[owners],
+        missing_share=missing_share[owners],
+        total_direction=_total_direction(layout, columns, losses)[owners],
+        rejects=table.coordinates.robust & (table.coordinates.anchor == 0),
+        units=table.units,
+        variance=np.where(is_exact, 1.0, variance * table.coordinates.gain**2),
+        penalty=Penalty(0.0, diagonal=method.penalize_diagonal, kind=method.penalty, **weighting),
+        max_iter=method.max_iter or ALGORITHMS[method.algorithm].max_iter,
+        # Whole weights are repeats. Others have no scale, so they count by Kish's effective size.
+        rows_per_weight=weight / weight_squares if n_fractional else 1.0,
+        rounding=1e-6 if is_single else 1e-12,
+        ebic_gamma=options.path.ebic_gamma,
+        steps_first=method.start == "data" or bool(pass_spec.profiled.any()),
+    )
+    if constant.any():
+        flat = [names[k] for k in np.flatnonzero(constant)]
+        notes.append(f"Constant or empty columns stay as isolated nodes: {listed(flat, 5)}.")
+    if missing_share.any():
+        notes.append(f"{missing_share.mean():.2%} of cells are missing; they carry no loss.")
+    sparse_columns = [names[k] for k in np.flatnonzero(missing_share > _MOSTLY_MISSING)]
+    warning = (
+        f"More than half of the cells are missing in {listed(sparse_columns, 5)}. Their edges "
+        "rest on few rows, and on cells filled from their neighbours; consider excluding them."
+    )
+    offset_name = "log_total" if layout.offset_is_total else "offset"
+    terms = ["intercept", *roles.covariate_names, offset_name][:n_terms]
+    return Problem(
+        pass_spec=pass_spec,
+        solve_spec=spec,
+        names=names,
+        coordinates=[
+            name if each.level is None else f"{name}={each.level}"
+            for name, fit in zip(names, fits, strict=True)
+            for each in fit
+        ],
+        loss_names=[each.name for each in chosen.losses],
+        term_names=terms,
+        levels=source.levels,
+        n_rows=int(n_rows),
+        n_unusual=_n_unusual(columns, filled * n_rows, n_rows),
+        digest=seen.digest,
+        notes=notes,
+        warnings=[warning] if sparse_columns else [],
+    )
+
+
+def _check_combinations(chosen: Variables, wanted: Wanted, options: Options) -> None:
+    ALGORITHMS[options.method.algorithm].check(options.method, chosen.losses)
+    if options.rows.mean is not None and len(wanted.categorical):
+        name = chosen.columns[wanted.categorical[0]].name
+        raise InputError(f"The categorical column {name!r} cannot have a known mean; exclude it.")
+
+
+def _with_standard_design(layout: RowLayout, gathered: Gathered, notes: list[str]) -> RowLayout:
+    n_rows, weight = gathered.counts[:2]
+    if n_rows < 2:
+        advice = notes[-1] if gathered.counts[4:].any() else "If variables are in rows, transpose."
+        raise InputError(f"A graph needs two rows or more, and there are {n_rows:.0f}. {advice}")
+    offset = max(-gathered.lows[-1], gathered.highs[-1])
+    if offset > _LARGEST_OFFSET:
+        raise InputError(f"The offset reaches {offset:g}. It is a log: pass log(exposure).")
+    centre, scale = gathered.term_sums[:-1] / weight, (gathered.highs - gathered.lows)[:-1]
+    # A constant term is the intercept again; an infinite scale turns it to zeros.
+    scale = np.where(scale > 1e-12 * np.abs(centre), scale / 4, np.inf)
+    centre[:1], scale[:1] = 0.0, 1.0
+    return replace(layout, design_centre=centre, design_scale=scale)
+
+
+def _total_direction(layout: RowLayout, columns: list[Column], losses: list[Loss]) -> np.ndarray:
+    """A count's standard deviation given the total is about the root of its mean."""
+    is_counted = [each._is_count or layout.view == "presence" for each in losses]
+    means = np.nan_to_num([column.mean for column in columns])
+    return np.sqrt(np.where(is_counted, means, 0.0) * layout.offset_is_total)
+
+
+def _n_unusual(columns: list[Column], n_nonzero: np.ndarray, n_rows: float) -> np.ndarray:
+    higher = [share_of_higher(c) if c.n_distinct == 2 else np.nan for c in columns]
+    rarer = n_rows * np.minimum(higher, np.subtract(1, higher))
+    return np.where(np.isnan(rarer), n_nonzero, rarer)
+
+
+def _fit(loss: Loss, column: Column, is_flat: bool) -> list[Marginal]:
+    check_levels(column.name, len(column.shares))
+    return [_CONSTANT] if is_flat else loss._fit(column)
+
+
+def _curves(
+    table: LossTable, gathered: Gathered, filled: np.ndarray, tolerance: float
+) -> ZeroCurves | None:
+    """The zero curves, if the sparse first pass applies and is the cheaper one."""
+    m, per_row = len(table), filled.sum()
+    # Rough nanoseconds a row: solving cells, and then pairs of them.
+    sparse_cost, dense_cost = 40 * per_row + 0.6 * per_row**2, 10 * m + 0.006 * m**2
+    has_slopes = table.coordinates.mean[:, 1:-1].any()
+    if sparse_cost > dense_cost or has_slopes or not np.isnan(table.coordinates.match).all():
+        return None
+    with table.bound() as coordinates:
+        return zero_curves(coordinates, gathered.lows[-1], gathered.highs[-1], 1e-4 * tolerance)

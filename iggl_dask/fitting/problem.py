@@ -1,0 +1,49 @@
+"""Everything about a fit that is fixed before the first pass."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from iggl_dask.covariance.moments import CovarianceSpec
+from iggl_dask.glasso import Penalty
+from iggl_dask.options import MethodOptions
+from iggl_dask.passes.spec import PassSpec
+
+# Without an anchor, a loss may have no finite minimum, and the answer then depends on φ.
+# This is the paper's choice of φ‖W‖₂, and the most that "newton" takes unasked.
+PHI_TIMES_NORM = 1e-3
+
+
+@dataclass(frozen=True)
+class SolveSpec(CovarianceSpec):
+    """What the m×m step needs. Arrays have an entry for each coordinate."""
+
+    method: MethodOptions
+    penalty: Penalty  # without its λ and its scale
+    max_iter: int
+    firmness: np.ndarray  # see `LossTable`
+    rejects: np.ndarray  # whether a down-weighted cell is free to follow its neighbours
+    units: np.ndarray
+    variance: np.ndarray  # of y as the loss sees it
+    rows_per_weight: float  # turns a sum of weights into the n of a criterion
+    ebic_gamma: float
+    steps_first: bool  # whether the first pass is a step of Algorithm 1
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The two specifications, and what results say of them."""
+
+    pass_spec: PassSpec
+    solve_spec: SolveSpec
+    names: list[str]
+    coordinates: list[str]
+    loss_names: list[str]
+    term_names: list[str]
+    levels: Mapping[int, Sequence[str]]  # of the stored columns that hold text
+    n_rows: int
+    n_unusual: np.ndarray  # at least the rows in which a variable lacks its commonest value
+    digest: int
+    notes: list[str]
+    warnings: list[str]

@@ -1,0 +1,52 @@
+"""The stored form of a checkpoint's records. docs/checkpoint-format.md describes it."""
+
+from typing import Any
+
+from iggl_dask.covariance.moments import Frozen
+from iggl_dask.design.resampling import Draw
+from iggl_dask.fitting.sequence import FitSequence, Point
+from iggl_dask.passes.spec import Iterate
+from iggl_dask.passes.sums import Sums
+
+# The keys of version 1, which never change. A key is kept in the attribute of its own name, or
+# as `key=attribute` in another. A later version may add keys whose attributes have defaults.
+_KEYS = {
+    FitSequence: "name lams n_edges max_edges draw scored keeps_refit points frozen warm phi at "
+    "free_share n_passes history changes best accepted damping n_held",
+    Point: "lam precision coefficients n_edges phi gap converged trouble cycled history n_passes "
+    "down_weighted outliers scores refit refit_log_det",
+    Iterate: "precision coefficients phi everywhere generation prior",
+    Frozen: "spread isolated missing_share closure",
+    Draw: "stream seed replicate low high invert",
+    Sums: "half down_weighted weight loss unsettled outliers steps powers",
+}
+_NESTED = {
+    "draw": Draw,
+    "frozen": Frozen,
+    "at": Iterate,
+    "accepted": Iterate,
+    "best": Point,
+    "points": Point,
+}
+
+
+def _attributes(kind: type) -> dict[str, str]:
+    return {each.split("=")[0]: each.split("=")[-1] for each in _KEYS[kind].split()}
+
+
+def to_record(value: Any) -> Any:
+    """Plain data for `Checkpoint.put`."""
+    if type(value) in _KEYS:
+        return {
+            key: to_record(getattr(value, name)) for key, name in _attributes(type(value)).items()
+        }
+    return [to_record(each) for each in value] if isinstance(value, list) else value
+
+
+def from_record(kind: type | None, record: Any) -> Any:
+    if kind is None or record is None:
+        return record
+    if isinstance(record, list):
+        return [from_record(kind, each) for each in record]
+    names = _attributes(kind)
+    return kind(**{names[key]: from_record(_NESTED.get(key), each) for key, each in record.items()})

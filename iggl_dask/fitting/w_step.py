@@ -1,0 +1,147 @@
+"""The W step that both algorithms share, and the measures that tell when to stop."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.covariance.moments import Moments
+from iggl_dask.fitting.problem import SolveSpec
+from iggl_dask.fitting.sequence import FitSequence, Point
+from iggl_dask.glasso import Penalty, Solution, solve, solve_for_edges
+from iggl_dask.passes.spec import Iterate
+from iggl_dask.passes.sums import most_extreme
+from iggl_dask.results.edges import edge_list
+
+_DEGENERATE_FACTOR = 1e3  # in a latent standard deviation, since the first pass
+_ANCHOR_ADVICE = "Keep the default anchor, phi and start, or exclude mostly missing columns"
+
+
+def penalty_at(spec: SolveSpec, spread: np.ndarray, lam: float) -> Penalty:
+    return replace(
+        spec.penalty, lam=lam, scale=spread if spec.method.standardize else 1 / spec.units
+    )
+
+
+def count_edges(spec: SolveSpec, precision: sparse.csr_array) -> int:
+    if spec.owners[-1] == len(spec.owners) - 1:
+        return int(precision.nnz - len(spec.owners)) // 2
+    return len(edge_list(precision, spec.owners)[0])
+
+
+def solve_step(spec: SolveSpec, sequence: FitSequence, moments: Moments) -> Solution:
+    """Solve at the sequence's present λ, or move that λ to the wanted number of edges."""
+    penalty, tol = penalty_at(spec, moments.frozen.spread, sequence.lams[0]), spec.method.tol / 10
+    if sequence.n_edges is None:
+        solution = solve(moments.covariance, penalty, warm=sequence.warm, tol=tol)
+    else:
+        count = partial(count_edges, spec)
+        sequence.lams[0], solution = solve_for_edges(
+            moments.covariance, penalty, sequence.n_edges, count=count, warm=sequence.warm, tol=tol
+        )
+    if solution.converged:
+        sequence.warm = solution.precision
+    return solution
+
+
+def norm_bound(precision: sparse.csr_array) -> float:
+    """The largest absolute row sum, which bounds ‖W‖₂."""
+    return float(abs(precision).sum(axis=1).max())
+
+
+def reaches(precision: sparse.csr_array, phi: float, limit: float) -> bool:
+    """Whether φ‖W‖₂ ≥ limit."""
+    if phi * norm_bound(precision) < limit:
+        return False
+    from scipy.sparse.linalg import eigsh
+
+    start = np.cos(np.arange(precision.shape[0]))
+    return bool(phi * eigsh(precision, 1, which="LA", v0=start, tol=1e-6)[0][0] >= limit)
+
+
+def drift(spec: SolveSpec, spread: np.ndarray, step: sparse.csr_array) -> float:
+    """For a unit of φ, how far a step in W can move a column of R, relative to its size.
+
+    That is √((ΔW·S·ΔW)_kk / S_kk) over the loss's least curvature. The triangle inequality bounds
+    it from diag(S) alone. Coordinates of no firmness are left to `change`.
+    """
+    firm = spec.firmness > 0
+    return float(np.max((abs(step) @ spread / spread)[firm] / spec.firmness[firm], initial=0.0))
+
+
+def change(moments: Moments, precision: sparse.csr_array, at: Iterate | None) -> float:
+    """The largest standardised move of an entry of W or B since the pass was made."""
+    diagonal = precision.diagonal()
+    if at is None:
+        at = Iterate.diagonal(1 / diagonal, len(moments.coefficients), 0.0)
+    step, root = (precision - at.precision).tocoo(), np.sqrt(diagonal)
+    in_precision = np.abs(step.data) / root[step.row] / root[step.col]
+    in_mean = (np.abs(moments.coefficients - at.coefficients) * root)[:, ~moments.frozen.isolated]
+    return float(max(in_precision.max(initial=0.0), in_mean.max(initial=0.0)))
+
+
+def free_shares(spec: SolveSpec, moments: Moments) -> np.ndarray:
+    """The share of each coordinate's cells that follow their neighbours however small φ is."""
+    shares = moments.frozen.missing_share + spec.rejects * moments.down_weighted
+    shares = np.where(moments.frozen.isolated, 0.0, np.where(spec.firmness == 0, 0.5, shares))
+    # Filling a cell moves S by about its share, so so few as these cannot be felt.
+    return shares if shares.max() > spec.method.tol else np.zeros_like(shares)
+
+
+def trouble_with(sequence: FitSequence, moments: Moments, solution: Solution) -> str:
+    """Why the sequence cannot go on at this λ, or nothing."""
+    growth = moments.spread / moments.frozen.spread
+    if sequence.n_passes > 2 and not growth.min() > 1 / _DEGENERATE_FACTOR:
+        return f"The fit degenerated: a latent variance collapsed. {_ANCHOR_ADVICE}."
+    if not growth.max() < _DEGENERATE_FACTOR:
+        return f"The fit degenerated: a latent variance ran away. {_ANCHOR_ADVICE}."
+    if not solution.converged:
+        return (
+            f"The solver stopped with a duality gap of {solution.gap:.1e}: at this λ the problem "
+            "is too close to having no solution. Use a larger λ, or fewer forced edges."
+        )
+    return ""
+
+
+def out_of_passes(spec: SolveSpec, moments: Moments) -> str:
+    message = f"Not converged after {spec.max_iter} passes. Raise max_iter (--max-iter) or tol."
+    if (spec.firmness == 0).any():
+        growth = (moments.spread / moments.frozen.spread) ** 2
+        message += (
+            f" Latent variances have moved by factors of {growth.min():.2g} to {growth.max():.2g}: "
+            f"without an anchor the fit can degenerate. {_ANCHOR_ADVICE}."
+        )
+    return message
+
+
+def phi_too_large(phi: float, precision: sparse.csr_array) -> str:
+    return (
+        f"The fit degenerated: phi = {phi:g} is too large, as φ‖W‖₂ must stay under 1. Give "
+        f'phi below {1 / norm_bound(precision):.2g}, or "varying", or leave it out.'
+    )
+
+
+def point_from(
+    spec: SolveSpec, sequence: FitSequence, moments: Moments, solution: Solution, trouble: str = ""
+) -> Point:
+    if moments.unsettled and not trouble:
+        trouble = (
+            "Some rows did not settle for this W. Use a larger λ, exclude mostly missing columns, "
+            "or give a custom loss an anchor."
+        )
+    is_full = sequence.draw is None
+    return Point(
+        lam=sequence.lams[0],
+        precision=solution.precision,
+        coefficients=moments.coefficients if is_full or sequence.keeps_refit else None,
+        n_edges=count_edges(spec, solution.precision),
+        phi=sequence.phi or 0.0,
+        gap=solution.gap,
+        converged=not trouble,
+        trouble=trouble,
+        history=tuple(sequence.history),
+        n_passes=sequence.n_passes,
+        down_weighted=moments.down_weighted if is_full else None,
+        outliers=most_extreme(moments.outliers) if is_full else None,
+    )

@@ -1,0 +1,85 @@
+"""The options as an editor and `help` show them. `options.py` defines and checks them."""
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypedDict, TypeVar, get_type_hints
+
+from iggl_dask.options import OPTIONS
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class ReadKeywords(TypedDict, total=False):
+    vocabulary: Any
+    transpose: bool | None
+    format: str | None
+    key: str | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    header: bool | None
+    skip_lines: int | None
+    index_column: bool | None
+    missing: Any
+    categorical: Any
+    triplets: Any
+    wide: bool
+    zero_based: bool | None
+
+
+class StudyKeywords(ReadKeywords, total=False):
+    columns: Any
+    exclude: Any
+    stop_words: Any
+    min_df: float | None
+    max_df: float | None
+    top: int | None
+    view: str | None
+    covariates: Any
+    offset: Any
+    weights: Any
+    groups: Any
+    mean: Any
+    penalty: str
+    penalty_weights: Any
+    forced: Any
+    forbidden: Any
+    standardize: bool
+    penalize_diagonal: bool
+    algorithm: str
+    anchor: float | None
+    phi: float | str | None
+    start: str
+    tol: float
+    max_iter: int | None
+    n_lams: int
+    max_edges: int | None
+    ebic_gamma: float
+    n_folds: int
+    n_subsamples: int
+    stars_threshold: float
+    solve_on: str
+    checkpoint: Any
+    scratch: Any
+    block_bytes: int | None
+    progress: bool | None
+
+
+class FitKeywords(StudyKeywords, total=False):
+    seed: int
+
+
+def shows_options(function: F) -> F:
+    """Spell out a function's `**options` in its signature, and in its docstring at {options}."""
+    signature, entries = inspect.signature(function), []
+    *parameters, rest = signature.parameters.values()
+    for name, kind in get_type_hints(rest.annotation.__args__[0]).items():
+        default, text = OPTIONS[name].default, OPTIONS[name].metadata["help"]
+        parameters.append(
+            inspect.Parameter(name, rest.KEYWORD_ONLY, default=default, annotation=kind)
+        )
+        entries += [f"{name} : default {default!r}", textwrap.indent(textwrap.fill(text), "    ")]
+    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    function.__doc__ = (inspect.getdoc(function) or "").replace("{options}", "\n".join(entries))
+    return function

@@ -1,0 +1,109 @@
+"""The pass over dense rows: the row solver, then a BLAS product or an update of a few cells."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from iggl_dask._jit import lean_kernel
+from iggl_dask.losses.table import Coordinates
+from iggl_dask.passes.rows import TILE, Coupling, Noted, RowSolver
+from iggl_dask.passes.sums import Cells, Flagged, Sums
+
+_PANEL_CELLS = 1_000_000  # 8 MB, which the last cache can hold
+_STRIP = 128  # columns of the Gram matrix updated at a time, to stay in the L2 cache
+
+
+def panel_rows(n_coordinates: int) -> int:
+    """Enough rows to outweigh the m×m addition that follows each product, and few enough
+    that single precision loses little within one."""
+    return int(np.clip(_PANEL_CELLS // n_coordinates, 8 * TILE, 16 * TILE))
+
+
+class DensePass:
+    """Adds rows to `Sums`, in panels of type `dtype`."""
+
+    def __init__(self, table: Coordinates, dtype: type) -> None:
+        self._table, self._size = table, len(table.column) + table.mean.shape[1] - 1
+        self._max_rows = panel_rows(len(table.column))
+        self._solver = RowSolver(table, self._max_rows)
+        self._memory: np.ndarray = np.empty((2, max(self._size, _STRIP) * self._max_rows), dtype)
+
+    def add(
+        self,
+        cells: Cells,
+        coupling: Coupling,
+        weights: Sequence[np.ndarray],
+        totals: Sequence[Sums],
+        list_outliers: bool,
+        changes_only: bool = False,
+    ) -> None:
+        """Solve the rows once, and add them to each of `totals` under its own weights.
+
+        With `changes_only`, `half` gains only what the sweeps changed since the first pass.
+        """
+        drawn = np.flatnonzero(np.any(weights, axis=0))
+        if len(drawn) < len(cells.positions):
+            cells, weights = cells.take(drawn), [each[drawn] for each in weights]
+        for rows, some in cells.panels(self._max_rows):
+            panel = self._memory[0, : self._size * len(some.positions)].reshape(self._size, -1)
+            loss, noted, unsettled = self._solver.solve(
+                coupling, some.values, some.terms, some.known, panel
+            )
+            flagged = Flagged(noted.coordinate, noted.row, noted.size)
+            for all_weights, sums in zip(weights, totals, strict=True):
+                own = all_weights[rows]
+                if changes_only:
+                    self._add_changes(sums.half, panel, noted, own)
+                else:
+                    sums.add_panel(panel, own)
+                sums.weight += own.sum()
+                sums.loss += own @ loss
+                sums.unsettled += unsettled
+                sums.add_down_weighted(self._table, some, own, flagged, list_outliers)
+
+    def _add_changes(
+        self, half: np.ndarray, panel: np.ndarray, noted: Noted, weights: np.ndarray
+    ) -> None:
+        """For Z = Z⁰ + Δ, ZᵀZ − Z⁰ᵀZ⁰ is Δᵀ(Z − Δ/2) plus its transpose."""
+        strip = self._memory[1, : panel.shape[1] * _STRIP].reshape(-1, _STRIP)
+        starts = np.searchsorted(noted.coordinate, np.arange(self._size + 1, dtype=np.int32))
+        weighted = (noted.moved * weights[noted.row]).astype(panel.dtype)
+        _add_product(half, starts, noted.row.view(np.uint32), weighted, noted.moved, panel, strip)
+
+
+@lean_kernel
+def _add_product(
+    half: np.ndarray,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    weighted: np.ndarray,
+    moved: np.ndarray,
+    panel: np.ndarray,
+    strip: np.ndarray,
+) -> None:
+    """half += (weighted Δ)ᵀ(Z − Δ/2), with Δ listed by coordinate and Z transposed by strips."""
+    for left in range(0, len(half), _STRIP):
+        width = min(_STRIP, len(half) - left)
+        for first in range(0, width, 16):
+            some = panel[left + first : left + min(first + 16, width)]
+            for i in range(panel.shape[1]):
+                target = strip[i, first:]
+                for k in range(len(some)):
+                    target[k] = some[k, i]
+        for k in range(width):
+            for entry in range(starts[left + k], starts[left + k + 1]):
+                strip[rows[entry], k] -= moved[entry] / 2
+        for j in range(len(half)):
+            out, stop = half[j, left : left + width], starts[j + 1]
+            # Four rows at a time, so that `out` is widened and stored once for them all.
+            for entry in range(starts[j], stop - 3, 4):
+                a, b = weighted[entry], weighted[entry + 1]
+                c, d = weighted[entry + 2], weighted[entry + 3]
+                p, q = strip[rows[entry]], strip[rows[entry + 1]]
+                r, s = strip[rows[entry + 2]], strip[rows[entry + 3]]
+                for k in range(width):
+                    out[k] += a * p[k] + b * q[k] + c * r[k] + d * s[k]
+            for entry in range(stop - (stop - starts[j]) % 4, stop):
+                value, line = weighted[entry], strip[rows[entry]]
+                for k in range(width):
+                    out[k] += value * line[k]

@@ -1,0 +1,138 @@
+"""The results as users get them: their numbers, joined to the means to save and to draw them."""
+
+from iggl_dask.results.base import Location, ResultData
+from iggl_dask.results.graph import GraphData
+from iggl_dask.results.io import exports, storage
+from iggl_dask.results.path import PathData
+from iggl_dask.results.stability import StudyData
+from iggl_dask.results.views import plots, report, summary
+
+
+class Result(ResultData):
+    """The methods that `Graph`, `GraphPath` and `Stability` share."""
+
+    save = storage.save
+    export = exports.export
+    to_networkx = exports.to_networkx
+    summary = summary.summary
+    _repr_html_ = report.notebook_html
+
+
+class Graph(GraphData, Result):
+    """A sparse dependency graph, from `fit`.
+
+    Attributes
+    ----------
+    edges : DataFrame
+        `source`, `target` and `partial_correlation` of each edge, strongest first.
+    precision : csr_array
+        W, in the data's units for Gaussian and robust losses. A constant column is an isolated
+        node with a 1 on the diagonal.
+    names, losses : list of str
+        The variables, and the name of each one's loss.
+    coordinates : list of str
+        Labels of the rows of `precision`. They equal `names`, unless a categorical variable takes
+        one row for each level but its commonest.
+    owners : ndarray
+        For each row of `precision`, the position of its variable in `names`.
+    lam, phi : float
+        The penalty level λ, and the shrinkage φ on standardised columns.
+    converged : bool
+        Whether both the outer loop and the solver met their tolerances.
+    history : ndarray
+        The objective 2F/n after each pass.
+    gap : float
+        The duality gap of the last solve.
+    n_rows, n_passes : int
+        Rows that took part, and passes over them after the survey and the marginal fit.
+    scores : dict
+        Selection criteria of this graph, by name. Lower is better.
+    selection : DataFrame or None
+        The `scores` table of the path from which this graph was chosen, if any.
+    coefficients : DataFrame
+        The fitted mean, with a row for the intercept and for each covariate.
+    outlier_share : Series
+        For each variable, the share of cells that a robust loss down-weighted.
+    outliers : DataFrame
+        The most extreme of those cells: `row` (from 0), `column` and `value`.
+    settings : dict
+        The options of the run, as JSON values.
+    notes, warnings : list of str
+        What was decided on the user's behalf, and what needs a second look.
+    """
+
+    plot = plots.plot_network
+    plot_outliers = plots.plot_outliers
+
+
+class GraphPath(PathData[Graph], Result):
+    """A sequence of `Graph` from the largest λ to the smallest, from `fit_path`.
+
+    Attributes
+    ----------
+    scores : DataFrame
+        A row for each graph: `lam`, `n_edges`, `converged`, `pic`, `ebic`, then `cv` or `stars` if
+        that was the criterion, and `error` (empty unless the point failed). A score is NaN where
+        the point is not eligible.
+    select : str
+        The criterion, which is also the name of its column in `scores`.
+    selected : int or None
+        The position of the chosen graph, `best`, or None if no point was eligible.
+    settings, notes, warnings
+        As on `Graph`.
+    """
+
+    plot = plots.plot_path
+
+
+class Stability(StudyData, Result):
+    """Edges across the replicates of a study, from `bootstrap`.
+
+    Attributes
+    ----------
+    graph : Graph
+        The fit on all rows. Signs and intervals refer to its λ.
+    resample : {"bootstrap", "subsample", "case_drop"}
+    lams : ndarray
+        The λs of each replicate.
+    pairs : ndarray of shape (n_pairs, 2)
+        Positions in `names` (first < second) of every edge in `graph` or in a replicate.
+    counts : csr_array of shape (n_lams, n_pairs)
+        The number of replicates with each edge.
+    estimates : csr_array of shape (n_replicates, n_pairs)
+        The partial correlations at `graph.lam`.
+    kept, union_sizes : ndarray of shape (n_replicates,)
+        The share of rows drawn, and the number of edges found at any λ.
+    failures : dict
+        The cause of each failed replicate, by its number. These count in no frequency.
+    cutoff : float
+        The frequency that makes an edge stable.
+    settings, notes, warnings
+        As on `Graph`.
+    """
+
+    graph: Graph
+    plot = plots.plot_study
+
+
+def load(out: Location) -> Graph | GraphPath | Stability:
+    """Read a saved result.
+
+    Parameters
+    ----------
+    out : path or URL
+        The folder that `save` or a command wrote, or the `result.zarr` in it.
+
+    Returns
+    -------
+    Graph, GraphPath or Stability
+        What was saved, by this release or any earlier one.
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.fit(ig.simulate.gaussian(500, 10).data, n_edges=15).save("out")
+    >>> ig.load("out").n_edges
+    15
+    """
+    return storage.read(out, (Graph, GraphPath, Stability))

@@ -1,0 +1,168 @@
+"""The report, one HTML file that works offline, and the notebook's display."""
+
+import base64
+import hashlib
+import json
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from iggl_dask._version import __version__
+from iggl_dask.results.base import Labels, ResultData, plain_value
+from iggl_dask.results.stability import StudyData
+from iggl_dask.results.views import charts, summary
+from iggl_dask.results.views.scene import (
+    GREY,
+    INK,
+    NEGATIVE,
+    POSITIVE,
+    Scene,
+    edge_ends,
+    make_scene,
+)
+from iggl_dask.results.views.still import make_still
+from iggl_dask.results.views.svg import measure
+
+_MOST_TABLE_ROWS = 50_000  # keeps the page to a few MB
+_MOST_NOTEBOOK_MARKS = 5000  # each is an SVG element, saved with the notebook
+_NOTEBOOK_PAGE = (900, 600)
+_SCRIPTS = ("vendor/force-graph.min.js", "network.js", "table.js", "report.js")
+_HEADINGS = {
+    "n_edges": "edges",
+    "lam": "λ",
+    "lower": "2.5%",
+    "upper": "97.5%",
+    "sign_agreement": "same sign",
+}
+
+
+@cache
+def _asset(name: str) -> str:
+    return (resources.files(__package__) / "assets" / name).read_text(encoding="utf-8")
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.FunctionLoader(_asset),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def report_bytes(result: ResultData, labels: Labels = None) -> bytes:
+    fit, scene, edges = result._fit(), make_scene(result, labels), result._table()
+    tables = {"edges": _edge_table(fit.names, edges.head(_MOST_TABLE_ROWS))}
+    scores = getattr(result, "scores", None)
+    scores = scores if isinstance(scores, pd.DataFrame) else fit.selection
+    if scores is not None:
+        tables["scores"] = _columns(scores)
+    if len(fit.outliers):
+        tables["outliers"] = _columns(fit.outliers)
+    study: list[charts.Chart | None] = []
+    if isinstance(result, StudyData) and len(edges):
+        makers = charts.case_dropping_chart, charts.frequency_chart, charts.interval_chart
+        study = [make(result) for make in makers]
+    outliers = [charts.outlier_share_chart(fit)]
+    outliers += [charts.outlier_chart(fit)] if len(fit.outliers) else []
+    groups: dict[str, Any] = {"path": charts.path_charts(result), "study": study}
+    groups["outliers"] = outliers
+    data = {"network": _network_data(scene, fit.losses), "tables": tables}
+    script = "\n".join(map(_asset, _SCRIPTS))
+    settings = fit.settings | result.settings
+    page = _templates().get_template("report.html")
+    return page.render(
+        **_words(result),
+        version=__version__,
+        is_study=isinstance(result, StudyData),
+        scene=scene,
+        tables=tables,
+        unlisted_edges=max(0, len(edges) - _MOST_TABLE_ROWS),
+        charts={name: [_figure(c) for c in group if c] for name, group in groups.items()},
+        settings={name: _setting(value) for name, value in settings.items() if value is not None},
+        # With no "<" in it, the data cannot close its element or open another.
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        style=_asset("report.css"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        licences=_asset("vendor/LICENSES.txt"),
+    ).encode(errors="backslashreplace")
+
+
+def notebook_html(result: ResultData) -> str:
+    """Static HTML, because notebooks drop the scripts of outputs that they do not trust."""
+    marks = len(result._network())
+    scene = still = None
+    if marks and marks + len(result._fit().names) <= _MOST_NOTEBOOK_MARKS:
+        scene = make_scene(result)
+        still = make_still(scene, *_NOTEBOOK_PAGE, font=11, measure=_rough_width)
+    page = _templates().get_template("notebook.html")
+    edges = summary.top_edges(result).to_dict("records")
+    return page.render(**_words(result), edges=edges, scene=scene, still=still, page=_NOTEBOOK_PAGE)
+
+
+def _figure(chart: charts.Chart) -> str:
+    return _templates().get_template("chart.html").render(measure(chart))
+
+
+def _rough_width(text: str) -> float:
+    return sum(0.62 if char.islower() else 0.74 if char.isascii() else 1 for char in text)
+
+
+def _words(result: ResultData) -> dict[str, Any]:
+    notes, warnings = summary.messages(result)
+    return {
+        "headline": summary.headline(result),
+        "facts": summary.facts(result),
+        "notes": notes,
+        "warnings": warnings,
+    }
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, default=plain_value, ensure_ascii=False)
+
+
+def _network_data(scene: Scene, losses: list[str]) -> dict[str, Any]:
+    rounded = ("points", "size", "prominence", "emphasis", "opacity")
+    return {
+        **{name: np.round(getattr(scene, name), 3).tolist() for name in rounded},
+        "lone_spacing": scene.lone_spacing,
+        "names": scene.names,
+        "losses": losses,
+        "ends": scene.ends.tolist(),
+        "weight": _numbers(scene.weight),
+        "colourings": [vars(each) | {"group": each.group.tolist()} for each in scene.colourings],
+        "inks": {"positive": POSITIVE, "negative": NEGATIVE, "text": INK, "grey": GREY},
+    }
+
+
+def _numbers(values: Any) -> list[float | None]:
+    return [float(f"{value:.9g}") if np.isfinite(value) else None for value in values]
+
+
+def _columns(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return [
+        {
+            "key": name,
+            "title": _HEADINGS.get(name, name.replace("_", " ")),
+            "values": _numbers(column)
+            if column.dtype.kind in "iuf"
+            else column.fillna("").astype(str).tolist(),
+        }
+        for name, column in table.items()
+    ]
+
+
+def _edge_table(names: list[str], edges: pd.DataFrame) -> list[dict[str, Any]]:
+    ends = zip(("source", "target"), edge_ends(names, edges).T, strict=True)
+    nodes = [{"key": end, "title": end, "nodes": column.tolist()} for end, column in ends]
+    return nodes + _columns(edges.drop(columns=["source", "target"]))

@@ -1,0 +1,205 @@
+"""A path of λs, and the choice of one point on it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from iggl_dask.fitting.driver import Driver
+from iggl_dask.fitting.problem import Problem
+from iggl_dask.fitting.sequence import FitSequence, Point
+from iggl_dask.fitting.w_step import penalty_at
+from iggl_dask.glasso import lam_max
+from iggl_dask.results.edges import edge_list
+from iggl_dask.results.public import GraphPath
+from iggl_dask.selection.graphs import GraphMaker
+from iggl_dask.selection.resampled_criteria import cross_validate, stars
+from iggl_dask.selection.scoring_covariance import needs_scoring_covariance, rescored
+
+_EDGES_PER_VARIABLE = 10  # a denser graph is slow to solve, and nobody can read it
+_FEWEST_SHARED_ROWS, _FLIMSY_SHARE = 2, 0.1  # one shared row is chance; warn at a tenth of edges
+# Sequences share their reads, and a warm start needs a few λs to pay.
+_FEWEST_SEQUENCES, _LAMS_PER_SEQUENCE = 4, 3
+_POINTS_PAST_BEST, _FAILURES_IN_A_ROW = 8, 4  # two rounds of sequences, and one
+
+
+def run_path(
+    driver: Driver, lams: Sequence[float] | None, select: str, stop_past_best: bool = False
+) -> tuple[GraphPath, list[Point]]:
+    """Fit and score `lams` (falling), or an automatic grid."""
+    problem, options = driver.problem, driver.options.path
+    max_edges = options.max_edges
+    if lams is None:
+        lams = _grid(driver, options.n_lams)
+        max_edges = max_edges or _EDGES_PER_VARIABLE * len(problem.names)
+    criterion = select if stop_past_best and select in ("pic", "ebic") else None
+    if needs_scoring_covariance(driver):
+        points = _fit_points(driver, lams, max_edges, criterion, bool(criterion))
+        points, doubts = rescored(driver, points)
+    else:
+        points, doubts = _fit_points(driver, lams, max_edges, criterion, scored=True), []
+    scores = pd.DataFrame(
+        {
+            "lam": [point.lam for point in points],
+            "n_edges": [point.n_edges for point in points],
+            "converged": [point.converged for point in points],
+            **{name: [p.scores.get(name, math.nan) for p in points] for name in ("pic", "ebic")},
+        }
+    )
+    if select == "cv":
+        scores["cv"] = cross_validate(driver, list(scores["lam"]))
+    elif select == "stars":
+        scores["stars"] = stars(driver, points)
+    scores[select] = scores[select].where(scores["converged"])
+    scores["error"] = [point.trouble for point in points]
+    selected = _selected(scores[select], options.stars_threshold if select == "stars" else None)
+    notes = []
+    if len(points) < len(lams) and criterion is None:
+        notes.append(
+            f"The path ends after {len(points)} of {len(lams)} points, where it passes "
+            f"{max_edges:,} edges; max_edges (--max-edges) moves that end."
+        )
+    doubts += _doubts(scores, select, selected, len(problem.names))
+    if selected is not None:
+        doubts += _rare_doubts(problem, points[selected])
+    make = GraphMaker(problem, driver.settings)
+    graphs = [make(point) for point in points]
+    for graph, score in zip(graphs, scores[select], strict=True):
+        graph.scores[select] = float(score)
+    warnings = list(problem.warnings)
+    if selected is not None:
+        graphs[selected].selection = scores
+        graphs[selected].warnings += doubts
+        warnings = graphs[selected].warnings
+    path = GraphPath(
+        graphs=graphs,
+        scores=scores,
+        select=select,
+        selected=selected,
+        settings=dict(driver.settings),
+        notes=[*problem.notes, *notes],
+        warnings=list(dict.fromkeys([*warnings, *doubts])),
+    )
+    return path, points
+
+
+def _grid(driver: Driver, n_lams: int) -> list[float]:
+    """From the empty graph down to where sampling noise alone would fill it, evenly in log λ."""
+    if saved := driver.checkpoint.get("grid"):
+        return saved  # type: ignore[no-any-return]
+    moments, spec = driver.first_moments, driver.problem.solve_spec
+    top = lam_max(moments.covariance, penalty_at(spec, moments.frozen.spread, 1.0)) * (1 + 1e-6)
+    span = min(0.1, 1 / math.sqrt(moments.weight * spec.rows_per_weight))
+    lams = np.geomspace(top, top * span, n_lams).tolist() if top > 0 else [1.0]
+    driver.checkpoint.put("grid", lams)
+    return lams  # type: ignore[no-any-return]
+
+
+def _fit_points(
+    driver: Driver,
+    lams: Sequence[float],
+    max_edges: int | None,
+    criterion: str | None,
+    scored: bool,
+) -> list[Point]:
+    """Deal the λs to sequences in turn, so that all reach the dense end together."""
+    width = driver.checkpoint.get("chains")
+    if width is None:
+        most = min(driver.engine.slots, len(lams) // _LAMS_PER_SEQUENCE)
+        width = min(len(lams), max(_FEWEST_SEQUENCES, most))
+        driver.checkpoint.put("chains", width)
+    sequences = [
+        FitSequence(f"path-{number}", list(lams[number::width]), max_edges=max_edges, scored=scored)
+        for number in range(width)
+    ]
+
+    def so_far(sequences: Sequence[FitSequence]) -> tuple[list[Point], float]:
+        done = {point.lam: point for sequence in sequences for point in sequence.points}
+        points: list[Point] = []
+        for lam in lams:
+            if lam not in done:
+                break
+            if points and max_edges is not None and done[lam].n_edges > max_edges:
+                return points, points[-1].lam
+            points.append(done[lam])
+            if criterion is not None and _is_past_best(points, criterion):
+                return points, lam
+        too_dense = [p.lam for p in done.values() if max_edges and p.n_edges > max_edges]
+        return points, max(too_dense, default=0.0)
+
+    def review(sequences: Sequence[FitSequence]) -> None:
+        end = so_far(sequences)[1]
+        for sequence in sequences:
+            sequence.lams = [lam for lam in sequence.lams if lam >= end]
+
+    return so_far(list(driver.fit_many(sequences, "Fitting the path", len(lams), review)))[0]
+
+
+def _is_past_best(points: Sequence[Point], criterion: str) -> bool:
+    """Whether the criterion has had time to come down again, and has not, or fits keep failing."""
+    scores = np.array([point.scores.get(criterion, math.nan) for point in points])
+    if np.isnan(scores).all():
+        return False
+    if not any(point.converged for point in points[-_FAILURES_IN_A_ROW:]):
+        return True
+    best = int(np.nanargmin(scores))
+    has_doubled = points[-1].n_edges > 2 * points[best].n_edges + 20
+    return has_doubled and len(points) - 1 - best >= _POINTS_PAST_BEST
+
+
+def _selected(scores: pd.Series, threshold: float | None) -> int | None:
+    if scores.isna().all():
+        return None
+    if threshold is None:
+        # Refits of one support score alike but for rounding; take the least shrunken of them.
+        return int(np.flatnonzero(scores <= scores.min() + 1e-9 * abs(scores.min()))[-1])
+    stable = np.flatnonzero(scores <= threshold)
+    return int(stable[-1] if len(stable) else np.flatnonzero(scores.notna())[0])
+
+
+def _doubts(scores: pd.DataFrame, select: str, selected: int | None, m: int) -> list[str]:
+    doubts, failed = [], scores[~scores["converged"]]
+    name = {"stars": "StARS", "cv": "Cross-validation"}.get(select, select.upper())
+    if len(failed):
+        doubts.append(
+            f"{len(failed)} of {len(scores)} points did not converge and cannot be chosen. "
+            f"The first is λ = {failed['lam'].iloc[0]:.4g}: {failed['error'].iloc[0]}"
+        )
+    if selected is None:
+        return [
+            *doubts,
+            f"{name} could score no point of the path. A point needs a converged fit, and enough "
+            "rows to refit its edges without a penalty. Try larger λs, or set lam or n_edges.",
+        ]
+    edges, eligible = scores["n_edges"], np.flatnonzero(scores[select].notna())
+    if edges[selected] == 0:
+        doubts.append(
+            f"{name} chose the empty graph: no edge stands clear of the noise. To see the "
+            "strongest candidates, set n_edges (--edges) and check them with bootstrap."
+        )
+    elif selected == eligible[-1] and len(scores) > 1 and edges[selected] < math.comb(m, 2):
+        doubts.append(
+            f"{name} chose the dense end of the path ({edges[selected]:,} edges), as any criterion "
+            "may on large real data. Set n_edges (--edges) for a readable graph, keep the edges "
+            "that are stable under bootstrap, or extend the path with max_edges or lams."
+        )
+    elif selected == 0 and len(scores) > 1:
+        doubts.append(f"{name} chose the sparse end of the path. Add larger values to lams.")
+    return doubts
+
+
+def _rare_doubts(problem: Problem, point: Point) -> list[str]:
+    """The criteria take correlations as Gaussian, and those of rare events have longer tails."""
+    assert point.precision is not None
+    first, second, _ = edge_list(point.precision, problem.solve_spec.owners)
+    product = problem.n_unusual[first] * problem.n_unusual[second]
+    by_chance, for_an_edge = product / problem.n_rows, point.lam * np.sqrt(product)
+    n_flimsy = int(np.sum(np.maximum(by_chance, for_an_edge) < _FEWEST_SHARED_ROWS))
+    if n_flimsy <= _FLIMSY_SHARE * len(first) or not problem.solve_spec.method.standardize:
+        return []
+    return [
+        f"{n_flimsy:,} of the {len(first):,} edges join columns so rare that one or two shared "
+        "rows make an edge, and the criterion cannot tell those from chance. Leave rare columns "
+        "out with min_df (--min-df), or check the edges with bootstrap."
+    ]

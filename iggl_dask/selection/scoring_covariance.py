@@ -1,0 +1,90 @@
+"""One covariance on which to score every point of a path, when cells are missing or rejected.
+
+A point's own S has such cells filled from its own graph, which flatters a denser one: scored that
+way, every criterion runs to the dense end. So a few EM steps at the path's smallest λ give a
+common S, to which the variance that filling leaves out is restored.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.covariance.moments import Moments, restored_share
+from iggl_dask.fitting import w_step
+from iggl_dask.fitting.criteria import scored
+from iggl_dask.fitting.driver import Driver
+from iggl_dask.fitting.exact_rows import negligible_phi
+from iggl_dask.fitting.problem import SolveSpec
+from iggl_dask.fitting.sequence import Point
+from iggl_dask.glasso import solve
+from iggl_dask.passes.spec import Iterate
+
+_MOST_STEPS = 12  # each is a pass; with a third of the cells missing the error halves in one
+_TOLERANCE = 5e-3  # in W; scores of nearby points share the error, so it need not be small
+
+
+def needs_scoring_covariance(driver: Driver) -> bool:
+    spec = driver.problem.solve_spec
+    is_plain = not spec.steps_first and (spec.firmness > 0).all()
+    return bool(is_plain and w_step.free_shares(spec, driver.first_moments).any())
+
+
+def rescored(driver: Driver, points: Sequence[Point]) -> tuple[list[Point], list[str]]:
+    """The points with their scores, and a warning if the common S is in doubt."""
+    engine, fitted = driver.engine, [point for point in points if point.converged]
+    if not fitted:
+        return list(points), []
+    moments, trouble = _common_moments(driver, fitted[-1].lam)
+    inputs = [driver.kept_spec, engine.keep("scoring_covariance", moments)]
+    tasks = [engine.call("score", _scored, point, lazy=inputs, spread=True) for point in fitted]
+    scores = dict(zip((p.lam for p in fitted), engine.compute("Scoring", tasks), strict=True))
+    doubt = (
+        f"PIC and EBIC may be off, because the covariance that they score {trouble}. Exclude "
+        "mostly missing columns, or end the path sooner with max_edges (--max-edges)."
+    )
+    return [replace(p, scores=scores.get(p.lam, {})) for p in points], [doubt] if trouble else []
+
+
+def _scored(point: Point, spec: SolveSpec, moments: Moments) -> dict[str, float]:
+    return scored(spec, moments, point, keep_refit=False).scores
+
+
+def _common_moments(driver: Driver, lam: float) -> tuple[Moments, str]:
+    spec, first = driver.problem.solve_spec, driver.first_moments
+    penalty = replace(w_step.penalty_at(spec, first.frozen.spread, lam), kind="l1")
+    variance = first.frozen.spread**2 / np.maximum(1 - spec.rejects * first.down_weighted, 0.1)
+    at = Iterate.diagonal(variance, len(first.coefficients), 0.0)
+    moments, trouble = _restored(spec, first, at.precision), ""
+    for _ in range(_MOST_STEPS):
+        solver = partial(solve, warm=at.precision, tol=_TOLERANCE / 10)
+        solution = driver.engine.solve(solver, moments.covariance, penalty)
+        precision = solution.precision
+        if not solution.converged or moments.unsettled:
+            trouble = f"could not be solved at λ = {lam:.4g}"
+            break
+        if (change := w_step.change(moments, precision, at)) <= _TOLERANCE and at.phi:
+            break
+        phi = negligible_phi(spec, moments.spread, precision, None)
+        at = Iterate(precision, moments.coefficients, phi, everywhere=False)
+        moments = _restored(spec, driver.moments_at(at), precision)
+    else:
+        # Cells at a rejection threshold flip for ever, which is harmless below the sampling noise.
+        if change > 1 / np.sqrt(moments.weight * spec.rows_per_weight):
+            trouble = f"still moved by {change:.2g} after {_MOST_STEPS} passes"
+    # An edge is informed only by the rows in which both its cells are kept.
+    informed = np.mean(1 - w_step.free_shares(spec, moments)) ** 2
+    return replace(moments, weight=moments.weight * float(informed)), trouble
+
+
+def _restored(spec: SolveSpec, moments: Moments, precision: sparse.csr_array) -> Moments:
+    """Complete the mean conditional covariance of the filled cells, to first order in W's edges."""
+    share, conditional = w_step.free_shares(spec, moments), 1 / precision.diagonal()
+    filled = sparse.diags_array(share * conditional)
+    unrestored = (share - restored_share(moments.frozen.missing_share)) * conditional
+    covariance = moments.covariance.plus(-(filled @ precision @ filled))
+    return replace(
+        moments, covariance=covariance.with_variance(moments.covariance.variance + unrestored)
+    )
