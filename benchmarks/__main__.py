@@ -14,6 +14,7 @@ CASES = {
     "solver": "solver:run",
     "table4": "fits:table_4",
     "sparse": "fits:sparse_fit",
+    "default": "fits:default_fit",
     "tukey": "fits:tukey_pass",
     "replicates": "fits:replicates",
     "startup": "fits:startup",

@@ -14,6 +14,7 @@ import pandas as pd
 import zarr
 
 import iggl_dask as ig
+from benchmarks.default_graph_data import scaled_genes
 from benchmarks.measuring import contaminated, corpus, gram_seconds, medians, prepared, row, warm_up
 from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.passes.spec import Iterate
@@ -52,6 +53,19 @@ def sparse_fit(quick: bool) -> list[dict]:
     warm_up()
     (ours,) = medians(lambda: ig.fit(store, "poisson", n_edges=2 * m))
     return [row(f"Poisson fit to {2 * m:,} edges, {n:,} × {m:,}", ours, "Gram", gram_seconds(n, m))]
+
+
+def default_fit(quick: bool) -> list[dict]:
+    n, m = (20_000, 500) if quick else (1_000_000, 2000)
+    store = corpus(n, m)
+    warm_up()
+    graph = ig.fit(store)
+    default, at_lam = medians(lambda: ig.fit(store), lambda: ig.fit(store, lam=graph.lam))
+    note = f"{graph.n_edges:,} edges"
+    rows = [row(f"Default graph, {n:,} × {m:,} counts", default, "a fit at its λ", at_lam, note)]
+    tied = scaled_genes(*((100, 50) if quick else (700, 765)))
+    (seconds,) = medians(lambda: ig.fit(tied, "tukey"))
+    return [*rows, row("Default graph, Tukey, {} × {} tied values".format(*tied.shape), seconds)]
 
 
 def tukey_pass(quick: bool) -> list[dict]:

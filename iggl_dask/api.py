@@ -11,6 +11,7 @@ from iggl_dask.fitting.sequence import Point
 from iggl_dask.fitting.session import open_session
 from iggl_dask.keywords import FitKeywords, StudyKeywords, shows_options
 from iggl_dask.options import (
+    CRITERIA,
     RESAMPLINGS,
     Options,
     check_choice,
@@ -18,6 +19,7 @@ from iggl_dask.options import (
     check_whole,
 )
 from iggl_dask.results.public import Graph, GraphPath, Stability
+from iggl_dask.selection.corrections import settle_corrections
 from iggl_dask.selection.graphs import warn_of
 from iggl_dask.selection.paths import run_path
 from iggl_dask.selection.studies import run_study
@@ -30,7 +32,7 @@ def fit(
     loss: Any = "auto",
     lam: float | None = None,
     n_edges: int | None = None,
-    select: str = "pic",
+    select: str = "auto",
     client: Any = None,
     **options: Unpack[FitKeywords],
 ) -> Graph:
@@ -53,8 +55,9 @@ def fit(
         The penalty level λ, on the scale of a correlation.
     n_edges : int, optional
         Find the λ that gives nearest this many edges.
-    select : {"pic", "ebic", "cv", "stars"}
-        With neither, the criterion that chooses λ along a path.
+    select : {"auto", "pic", "ebic", "cv", "stars"}
+        With neither, "auto" keeps the edges that stand clear of chance, at the false discovery
+        rate `fdr`, and fits them without a penalty. The others choose λ along a path.
     client : distributed.Client, optional
         Default: the existing one, or else threads.
 
@@ -126,8 +129,10 @@ def fit_path(
     (3, 0)
     """
     chosen, grid = Options.from_keywords(options), _falling(lams)
+    check_choice("select", select, CRITERIA)
     task = {"task": "path", "lams": grid, **Target(None, None, select).checked()}
     with open_session(data, loss, client, chosen, task) as driver:
+        settle_corrections(driver)
         path, _ = run_path(driver, grid, select)
     warn_of(path.warnings)
     return path
@@ -143,7 +148,7 @@ def bootstrap(
     client: Any = None,
     *,
     n_edges: int | None = None,
-    select: str = "pic",
+    select: str = "auto",
     lams: Iterable[float] | None = None,
     resample: str = "bootstrap",
     fraction: float = 0.5,
@@ -155,7 +160,7 @@ def bootstrap(
     Parameters
     ----------
     data, loss, lam, n_edges, select, client
-        As in `fit`. They settle the fit on all rows, whose λ every replicate uses.
+        As in `fit`. They settle the fit on all rows, whose λ or thresholds every replicate uses.
     n_replicates : int
         With a checkpoint, a larger number extends a finished study.
     seed : int

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from iggl_dask.api import fit_point
+from iggl_dask.covariance.corrections import with_noise
 from iggl_dask.errors import InputError, import_extra
 from iggl_dask.fitting.encoder import Encoder
 from iggl_dask.passes.spec import Iterate
@@ -61,7 +62,7 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         *,
         lam: float | None = None,
         n_edges: int | None = None,
-        select: str = "pic",
+        select: str = "auto",
         options: Mapping[str, Any] | None = None,
     ) -> None:
         self.loss = loss
@@ -85,7 +86,10 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.graph_, point, problem = fit_point(X, self.loss, target, client, options)
         warn_of(self.graph_.warnings)
         assert point.precision is not None and point.coefficients is not None
-        at = Iterate(point.precision, point.coefficients, point.phi)
+        noise = np.zeros(len(self.graph_.owners))
+        if point.noise_shares is not None:  # a checkpoint of version 1 has none
+            noise = point.noise_shares * point.variance
+        at = Iterate(with_noise(point.precision, noise), point.coefficients, point.phi)
         self._encoder = Encoder(problem.pass_spec, at, problem.levels)
         self._seen = {
             position: values
@@ -95,10 +99,16 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.lam_ = self.graph_.lam
         self.precision_ = self.graph_.precision.toarray()
         self.covariance_ = np.linalg.inv(self.precision_)
+        # The residuals hold the factors and the noise that the graph is without.
+        units = problem.solve_spec.units
+        factors = np.empty((0, len(units))) if point.loadings is None else point.loadings * units
+        self._beside_graph = factors, noise * units**2
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """The latent residuals R, which the model takes as Gaussian with precision W.
+
+        Any hidden factors and counting noise are still in them.
 
         Missing cells, and those that a robust loss rejects, are filled from their neighbours.
         A row that a fit would leave out, such as an empty document, becomes zeros.
@@ -107,7 +117,7 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self._encoder.residuals(matrix, solved=True)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean Gaussian log-likelihood of X's latent residuals under W. Higher is better.
+        """The mean Gaussian log-likelihood of X's latent residuals under the fit. Higher is better.
 
         Missing and rejected cells stay at their mean here, so that the residuals do not depend
         on W and scores compare across λ. They do not compare across losses.
@@ -116,7 +126,9 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         residuals = self._encoder.residuals(matrix, solved=False)
         # Rows that were left out would otherwise count as perfect fits.
         n_rows = max(1, np.count_nonzero(residuals.any(axis=1)))
-        return float(log_likelihood(residuals.T @ residuals / n_rows, self.precision_))
+        factors, noise = self._beside_graph
+        precision = np.linalg.inv(self.covariance_ + factors.T @ factors + np.diag(noise))
+        return float(log_likelihood(residuals.T @ residuals / n_rows, precision))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """A name for each column of `transform`: the feature, or `feature=level`."""

@@ -38,6 +38,7 @@ class StudyKeywords(ReadKeywords, total=False):
     view: str | None
     covariates: Any
     offset: Any
+    offset_degree: int
     weights: Any
     groups: Any
     mean: Any
@@ -47,12 +48,17 @@ class StudyKeywords(ReadKeywords, total=False):
     forbidden: Any
     standardize: bool
     penalize_diagonal: bool
+    guard_rare: bool
+    count_noise: float | str
+    factors: int | str
     algorithm: str
     anchor: float | None
     phi: float | str | None
     start: str
     tol: float
     max_iter: int | None
+    fdr: float
+    min_size: float
     n_lams: int
     max_edges: int | None
     ebic_gamma: float

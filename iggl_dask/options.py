@@ -14,6 +14,7 @@ from typing import Any
 from iggl_dask.errors import InputError
 
 CRITERIA = ("pic", "ebic", "cv", "stars")
+SELECTIONS = (*CRITERIA, "auto")
 RESAMPLINGS = ("bootstrap", "subsample", "case_drop")
 FORMATS = ("csv", "xlsx", "parquet", "mtx", "uci", "ldac", "svmlight", "npy", "npz", "mat", "hdf5")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -52,7 +53,9 @@ class _Group:
             elif kind is int:
                 check_whole(option.name, value, {"seed": 0, "n_folds": 2}.get(option.name, 1))
             elif kind is float:
-                check_number(option.name, value, zero=option.name in ("anchor", "ebic_gamma"))
+                zero = option.name in ("anchor", "ebic_gamma", "min_size")
+                most = 1 if option.name in ("fdr", "min_size") else math.inf
+                check_number(option.name, value, zero=zero, most=most)
 
 
 @dataclass(frozen=True)
@@ -155,6 +158,7 @@ class RowOptions(_Group):
         "(total if every column is a count).",
         str,
     )
+    offset_degree: int = _option(3, "The degree of the curve in the offset that is removed.", int)
     weights: Any = _option(None, "A column of row weights.", str)
     groups: Any = _option(None, "A column that marks rows to be resampled together.", str)
     mean: Any = _option(None, "A known mean M: a number, one for each column, or a matrix.")
@@ -170,6 +174,15 @@ class MethodOptions(_Group):
     forbidden: Any = _option(None, "An edge that may not appear.", "pairs")
     standardize: bool = _option(True, "Penalise on the correlation scale.", bool)
     penalize_diagonal: bool = _option(False, "Penalise the diagonal too.", bool)
+    guard_rare: bool = _option(
+        True, "Raise the penalty between rare count or binary columns.", bool
+    )
+    count_noise: Any = _option(
+        "auto",
+        "The share of Poisson counting noise to take out of S, from 0 to 1, or auto.",
+        "auto",
+    )
+    factors: Any = _option(0, "Remove this many hidden common causes, or auto.", "auto")
     algorithm: str = _option(
         "newton", "Solve rows exactly, or run the paper's Algorithm 1.", ("newton", "mm")
     )
@@ -184,12 +197,20 @@ class MethodOptions(_Group):
         super().__post_init__()
         if self.phi is not None and self.phi != "varying":
             check_number("phi", self.phi, most=0.999)
+        if self.count_noise != "auto":
+            check_number("count_noise", self.count_noise, zero=True, most=1)
+        if self.factors != "auto":
+            check_whole("factors", self.factors, 0)
 
 
 @dataclass(frozen=True)
 class PathOptions(_Group):
     """Paths and selection"""
 
+    fdr: float = _option(0.1, "The share of false edges to accept in the default graph.", float)
+    min_size: float = _option(
+        0.25, "Its edges must reach this share of the typical edge's size.", float
+    )
     n_lams: int = _option(50, "Points in the automatic grid.", int)
     max_edges: int | None = _option(
         None, "End the path past this many edges. Default: 10 a variable, on automatic grids.", int

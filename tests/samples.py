@@ -63,3 +63,7 @@ def assert_same_graph(first, second, tolerance=1e-7):
     a, b = first.precision.toarray(), second.precision.toarray()
     scale = np.sqrt(np.outer(a.diagonal(), a.diagonal()))
     np.testing.assert_allclose(a / scale, b / scale, atol=tolerance, rtol=0)
+
+
+# The options that give the paper's estimator as first released, for tests against other code.
+UNCORRECTED = {"offset_degree": 1, "guard_rare": False, "count_noise": 0}

@@ -31,6 +31,7 @@ FLOORS = [
     {"passes"},
     {"covariance"},
     {"glasso"},
+    {"pruning"},
     {"fitting"},
     {"selection"},
     {"api"},

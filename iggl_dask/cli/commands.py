@@ -47,7 +47,7 @@ def iggl() -> None:
     """Learn which variables depend on which, as a sparse graph.
 
     \b
-    iggl fit counts.mtx.gz --top 1000 --edges 2000 -o out
+    iggl fit counts.mtx.gz --top 1000 -o out
     """
 
 
@@ -81,6 +81,14 @@ _OVERWRITE = _main_flag("--overwrite", is_flag=True, help="Replace an earlier ou
 _LAM = _main_flag("--lam", type=float, help="The penalty level, from 0 to 1.")
 _EDGES = _main_flag("--edges", "n_edges", type=int, help="Find the lambda with this many edges.")
 _LAMS = _main_flag("--lams", metavar="X,Y,...", callback=numbers, help="A grid of lambdas.")
+_SELECT = _main_flag(
+    "--select",
+    type=click.Choice(options.SELECTIONS),
+    help="auto keeps the edges that pass a test; the others choose lambda.  [default: auto]",
+)
+_CRITERION = _main_flag(
+    "--select", type=click.Choice(options.CRITERIA), help="What chooses lambda.  [default: pic]"
+)
 _FILE = click.Path(exists=True, dir_okay=False)
 
 
@@ -96,11 +104,6 @@ def _fitting(*own: click.Parameter) -> Callable[[Callable[..., None]], click.Com
             "bernoulli, binomial, multinomial, hinge, savage or lorenz. May be repeated.",
         ),
         *own,
-        _main_flag(
-            "--select",
-            type=click.Choice(options.CRITERIA),
-            help="What chooses lambda along a path.  [default: pic]",
-        ),
         _main_flag("--labels", metavar="FILE", help="Lines of name,label that colour the report."),
         _OVERWRITE,
         _main_flag("--restart", is_flag=True, help="Discard the checkpoint, OUT.checkpoint."),
@@ -118,13 +121,13 @@ def _fitting(*own: click.Parameter) -> Callable[[Callable[..., None]], click.Com
     return iggl.command(params=parameters)
 
 
-@_fitting(_LAM, _EDGES)
+@_fitting(_LAM, _EDGES, _SELECT)
 def fit(**flags: Any) -> None:
     """Learn one graph. INPUT is a file, folder, pattern, Zarr store or URL."""
     run("fit", **flags)
 
 
-@_fitting(_LAMS)
+@_fitting(_LAMS, _CRITERION)
 def path(**flags: Any) -> None:
     """Learn and score a graph at each lambda of a grid."""
     run("fit_path", **flags)
@@ -134,6 +137,7 @@ def path(**flags: Any) -> None:
     _LAM,
     _EDGES,
     _LAMS,
+    _SELECT,
     _main_flag("--replicates", "n_replicates", type=int, help="How many.  [default: 100]"),
     _main_flag("--resample", type=click.Choice(options.RESAMPLINGS), help="[default: bootstrap]"),
     _main_flag("--fraction", type=float, help="Share of rows in a subsample.  [default: 0.5]"),

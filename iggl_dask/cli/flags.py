@@ -77,6 +77,10 @@ _SETTINGS: dict[Any, dict[str, Any]] = {
     "names": {"multiple": True, "metavar": "A,B|@FILE", "callback": _checked(_names, "a list")},
     "pairs": {"multiple": True, "nargs": 2, "metavar": "A B", "callback": _checked(list, "a pair")},
     "amount": {"metavar": "NUMBER", "callback": _checked(_amount, "a number")},
+    "auto": {
+        "metavar": "NUMBER|auto",
+        "callback": _checked(lambda v: v if v == "auto" else _amount(v), "a number or auto"),
+    },
     "phi": {
         "metavar": "NUMBER",
         "callback": _checked(lambda v: v if v == "varying" else float(v), "a number or varying"),

@@ -1,11 +1,14 @@
 """The owner of S. Everything that reads or changes a covariance goes through it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel, read_only
+
+_ROWS_IN_A_STRIP = 128  # so that no m×m temporary is made
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,14 @@ class Covariance:
 
     def __len__(self) -> int:
         return len(self.variance)
+
+    def strips(self, scale: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some rows at a time, with their `block` up to the diagonal. The rest of it is zero."""
+        for start in range(0, len(self), _ROWS_IN_A_STRIP):
+            columns = np.arange(min(start + _ROWS_IN_A_STRIP, len(self)))
+            block = self.block(columns[start:], columns, scale)
+            block[:, start:] = np.tril(block[:, start:], -1)
+            yield columns[start:], block
 
     def with_variance(self, variance: np.ndarray) -> "Covariance":
         return replace(self, variance=variance)

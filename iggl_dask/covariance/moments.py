@@ -1,11 +1,12 @@
 """From the Gram matrix of [Ξ − M⁰, X] to the coefficients B and the covariance S."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel, read_only
+from iggl_dask.covariance.corrections import loadings_of, room_for_noise, top_factors
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.design.layout import is_constant
 from iggl_dask.errors import InputError
@@ -24,6 +25,8 @@ class CovarianceSpec:
     missing_share: np.ndarray
     total_direction: np.ndarray  # each standardised count's part in the row total, if that is in X
     rounding: float  # relative error of the Gram matrix
+    noise_shares: np.ndarray  # of each variance, to be taken out as counting noise
+    n_factors: int
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Frozen:
     isolated: np.ndarray  # these have unit variance and no covariance
     missing_share: np.ndarray
     closure: np.ndarray  # the u of `_closure`
+    noise_shares: np.ndarray | float = 0.0  # as far as this S has room for them
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ class Moments:
     unsettled: int
     outliers: np.ndarray
     steps: np.ndarray  # root mean square
+    loadings: np.ndarray  # factors × coordinates, in the units of R; `covariance` is without them
 
     def __sizeof__(self) -> int:
         return 8 * self.covariance.entries.size  # Dask weighs transfers and memory by this
@@ -57,6 +62,21 @@ class Moments:
     @property
     def spread(self) -> np.ndarray:
         return np.sqrt(self.covariance.variance)
+
+    @property
+    def noise(self) -> np.ndarray:
+        return self.frozen.noise_shares * self.covariance.variance
+
+    @property
+    def latent(self) -> Covariance:
+        return self.covariance.with_variance(self.covariance.variance - self.noise)
+
+    @property
+    def complete(self) -> Covariance:
+        """A first pass's S as if no cell were missing, but for a factor on each variable."""
+        return self.covariance.with_variance(
+            self.frozen.spread**2 * (1 - self.frozen.missing_share) ** 2
+        )
 
 
 def restored_share(missing_share: np.ndarray) -> np.ndarray:
@@ -119,7 +139,48 @@ def moments_of(
         sums.unsettled,
         sums.outliers,
         np.sqrt(sums.steps / sums.weight),
+        np.empty((0, m)),
     )
+
+
+def corrected(spec: CovarianceSpec, moments: Moments, is_first: bool) -> Moments:
+    """Take the hidden factors out of S, and after a first pass settle how much noise can go."""
+    if spec.n_factors:
+        loadings = loadings_of(*top_factors(moments.covariance, spec.n_factors))
+        moments = without_factors(moments, loadings, is_first)
+    shares = spec.noise_shares * ~moments.frozen.isolated
+    if is_first and shares.any():
+        shares = shares * min(1.0, room_for_noise(moments.complete, shares))
+        moments = replace(moments, frozen=replace(moments.frozen, noise_shares=shares))
+    return moments
+
+
+def without_factors(moments: Moments, loadings: np.ndarray, is_first: bool = True) -> Moments:
+    """`loadings` are on the scale of a correlation."""
+    in_units, frozen = loadings * moments.spread, moments.frozen
+    if is_first:
+        frozen = replace(
+            frozen, spread=frozen.spread * np.sqrt(1 - np.square(loadings).sum(axis=0))
+        )
+    covariance = moments.covariance.plus_outer(in_units, -1.0)
+    return replace(moments, covariance=covariance, loadings=in_units, frozen=frozen)
+
+
+def with_filled_variance(
+    moments: Moments, shares: np.ndarray, precision: sparse.csr_array
+) -> Moments:
+    """Add the conditional covariance of the filled cells, to first order in W's edges, as EM does.
+
+    `shares` of each coordinate's cells were filled, in a pass made at `precision`.
+    """
+    conditional, S = 1 / precision.diagonal(), moments.covariance
+    unrestored = shares - restored_share(moments.frozen.missing_share)
+    filled = sparse.diags_array(shares * conditional)
+    covariance = S.plus(-(filled @ precision @ filled)).with_variance(
+        S.variance + unrestored * conditional
+    )
+    entropy = moments.entropy - unrestored @ (np.log(conditional) + 1)
+    return replace(moments, covariance=covariance, entropy=float(entropy))
 
 
 def residual_products(halves: list[np.ndarray], coefficients: np.ndarray, n: float) -> np.ndarray:

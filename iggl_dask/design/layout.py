@@ -25,6 +25,7 @@ class ModelRows(NamedTuple):
     left_out: np.ndarray  # counts, by `REASONS`
 
 
+SCALES_IN_A_RANGE = 4  # a term's scale is this part of its range
 REASONS = ("they are empty", "a covariate or the offset is missing", "their weight is 0")
 
 
@@ -98,6 +99,7 @@ class RowLayout:
     # The design's terms are standardised by these, once they are known.
     design_centre: np.ndarray | None = None
     design_scale: np.ndarray | None = None
+    n_powers: int = 0  # of the standardised offset, from its square up, which then join the design
 
     def rows(self, piece: Piece) -> ModelRows:
         matrix = as_float_rows(piece.matrix)
@@ -143,7 +145,11 @@ class RowLayout:
     def standardised(self, design: np.ndarray) -> np.ndarray:
         if self.design_centre is None or self.design_scale is None:
             return design
-        return (design - self.design_centre[:, None]) / self.design_scale[:, None]
+        design = (design - self.design_centre[:, None]) / self.design_scale[:, None]
+        # New rows may lie far beyond the fitted ones, where a polynomial must not be trusted.
+        offset = np.clip(design[-1:], -SCALES_IN_A_RANGE, SCALES_IN_A_RANGE)
+        powers = np.cumprod(np.repeat(offset, self.n_powers + 1, axis=0), axis=0)
+        return np.vstack([design, powers[1:]])
 
     def _variables(self, matrix: Matrix) -> Matrix:
         every = len(self.variables) == matrix.shape[1]

@@ -36,7 +36,7 @@ class Gathered:
     lows: np.ndarray  # of the design's terms, then the offset
     highs: np.ndarray
     term_sums: np.ndarray
-    groups: np.ndarray
+    groups: np.ndarray  # their sorted values, and under them the weight of each
     levels: list[Counter[float]]
     samples: list[tuple[np.ndarray, np.ndarray, np.ndarray]]  # values, weights, design
 
@@ -48,7 +48,7 @@ class Gathered:
             np.min([part.lows for part in parts], axis=0),
             np.max([part.highs for part in parts], axis=0),
             np.sum([part.term_sums for part in parts], axis=0),
-            np.unique(np.concatenate([part.groups for part in parts])),
+            _by_value(*np.hstack([part.groups for part in parts])),
             [_merged(each) for each in zip(*(part.levels for part in parts), strict=True)],
             [sample for part in parts for sample in part.samples],
         )
@@ -70,8 +70,7 @@ def _gather_rows(rows: ModelRows, wanted: Wanted) -> Gathered:
     levels = []
     for cells in as_dense(rows.values[:, wanted.categorical]).T:
         present = ~np.isnan(cells)
-        values, codes = np.unique(cells[present], return_inverse=True)
-        totals = np.bincount(codes, weights[present])
+        values, totals = _by_value(cells[present], weights[present])
         levels.append(Counter(dict(zip(values.tolist(), totals.tolist(), strict=True))))
     samples = []
     if len(wanted.sampled):
@@ -88,7 +87,7 @@ def _gather_rows(rows: ModelRows, wanted: Wanted) -> Gathered:
         terms.min(axis=1, initial=np.inf),
         terms.max(axis=1, initial=-np.inf),
         terms @ weights,
-        np.unique(rows.units) if wanted.has_groups else np.empty(0),
+        _by_value(rows.units, weights) if wanted.has_groups else np.empty((2, 0)),
         levels,
         samples,
     )
@@ -132,6 +131,12 @@ def with_moments(
             sample = Sample(y[present], weights[present], design[present])
             complete[k] = replace(complete[k], sample=sample)
     return complete
+
+
+def _by_value(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The distinct values in order, and the total weight of each."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    return np.array([distinct, np.bincount(codes, weights, len(distinct))])
 
 
 def _merged(counters: Sequence[Counter[float]]) -> Counter[float]:

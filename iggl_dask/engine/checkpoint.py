@@ -18,7 +18,7 @@ from scipy import sparse
 from iggl_dask.data.files import Place, explained
 from iggl_dask.errors import InputError, StorageError
 
-FORMAT, VERSION = "iggl-dask-checkpoint", 1
+FORMAT, VERSION = "iggl-dask-checkpoint", 2
 _MANIFEST = "checkpoint.json"
 _WRITE_FIX = "What it holds is intact. Free some space or mend the permissions, and run again."
 _RESTART = "delete it (--restart does), or name another with checkpoint= (--checkpoint)"
@@ -27,13 +27,18 @@ _RESTART = "delete it (--restart does), or name another with checkpoint= (--chec
 class Checkpoint:
     """Records by name. With no location it keeps nothing."""
 
-    def __init__(self, location: Any = None, identity: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, location: Any = None) -> None:
         self.place = None if location is None else Place.of(str(location))
-        self._identity = json.loads(json.dumps(identity or {}))
-        self._names: set[str] = set()
-        if self.place and (manifest := _manifest(self.place)):
-            self._check(manifest)
-            self._names = {name[:-4] for name in _listing(self.place) if name.endswith(".npz")}
+        self._manifest = self.place and _manifest(self.place)
+        listed = _listing(self.place) if self.place else []
+        self._names = {name.removesuffix(".npz") for name in listed if name.endswith(".npz")}
+        self._identity: dict[str, Any] = {}
+        self.version = self._manifest["version"] if self._manifest else VERSION
+        if self.version > VERSION:
+            raise StorageError(
+                f"The checkpoint {self.place} has version {self.version}, from a newer "
+                "iggl-dask. Upgrade to resume it."
+            )
 
     def __len__(self) -> int:
         return len(self._names)
@@ -53,25 +58,22 @@ class Checkpoint:
     def put(self, name: str, record: Any) -> None:
         if self.place is None:
             return
-        if not self._names:
-            manifest = {"format": FORMAT, "version": VERSION, "identity": self._identity}
-            _write(self.place / _MANIFEST, json.dumps(manifest, indent=1).encode())
+        if not self._manifest:
+            self._manifest = {"format": FORMAT, "version": VERSION, "identity": self._identity}
+            _write(self.place / _MANIFEST, json.dumps(self._manifest, indent=1).encode())
         arrays: dict[str, Any] = {}
         tree, content = json.dumps(_pack(record, arrays)).encode(), io.BytesIO()
         np.savez(content, tree=np.frombuffer(tree, np.uint8), **arrays)
         _write(self.place / f"{name}.npz", content.getvalue())
         self._names.add(name)
 
-    def _check(self, manifest: Mapping[str, Any]) -> None:
-        if manifest["version"] > VERSION:
-            raise StorageError(
-                f"The checkpoint {self.place} has version {manifest['version']}, from a newer "
-                "iggl-dask. Upgrade to resume it."
-            )
-        # An option that a later release adds is absent from an older checkpoint.
+    def claim(self, identity: Mapping[str, Any], implied: Mapping[str, Any]) -> None:
+        """Refuse the records of another run. `implied` holds the options that it predates."""
+        self._identity = json.loads(json.dumps(identity))
+        stored = {**implied, **self._manifest["identity"]} if self._manifest else {}
         differences = [
             f"{key} was {was!r} and is now {self._identity.get(key)!r}"
-            for key, was in manifest["identity"].items()
+            for key, was in stored.items()
             if was != self._identity.get(key)
         ]
         if differences:

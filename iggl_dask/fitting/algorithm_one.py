@@ -1,15 +1,19 @@
 """The paper's Algorithm 1 ("mm"), whose passes take one gradient step."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
+from iggl_dask.errors import InputError
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.algorithm import Algorithm, Step
 from iggl_dask.fitting.exact_rows import negligible_phi
 from iggl_dask.fitting.problem import PHI_TIMES_NORM, SolveSpec
 from iggl_dask.glasso import Solution
+from iggl_dask.losses import Loss
+from iggl_dask.options import MethodOptions
 from iggl_dask.passes.spec import Iterate
 
 # A missing or rejected cell moves by about φ·w_kk a step, so a negligible φ would never arrive.
@@ -30,6 +34,14 @@ def starting_iterate(spec: SolveSpec, n_terms: int) -> Iterate:
 class AlgorithmOne(Algorithm):
     max_iter = 10_000  # a rejected cell needs about 1/φ steps
     stores_latents = True
+
+    @classmethod
+    def check(cls, method: MethodOptions, losses: Sequence[Loss] = ()) -> None:
+        # Its early steps understate S, which then has no room for either.
+        if method.factors or method.count_noise not in ("auto", 0):
+            raise InputError(
+                'Algorithm 1 cannot remove factors or counting noise; drop algorithm="mm".'
+            )
 
     def pass_instead(self) -> Iterate | None:
         if self.request.at is None:
@@ -67,7 +79,7 @@ class AlgorithmOne(Algorithm):
             else:
                 phi = negligible_phi(spec, moments.spread, precision, None)
             at = Iterate.diagonal(moments.spread**2, len(moments.coefficients), phi, at.generation)
-        penalty = w_step.penalty_at(spec, moments.frozen.spread, sequence.lams[0])
+        penalty = w_step.penalty_at(spec, moments.frozen, sequence.lams[0])
         diagonal, sequence.phi, sequence.n_passes = at.precision.diagonal(), at.phi, 0
         prior = penalty.on_diagonal(len(diagonal)) @ diagonal - np.log(diagonal).sum()
         return replace(at, prior=float(prior))

@@ -1,31 +1,26 @@
-"""Information criteria of a support, scored after an unpenalised refit on it."""
+"""What is said of a finished point: its information criteria, and its edges' tests."""
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.covariance.moments import Moments
+from iggl_dask.fitting import w_step
 from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.sequence import Point
-from iggl_dask.glasso import Solution, refit
+from iggl_dask.glasso import Solution, refit, solve_for_edges
+from iggl_dask.pruning.edge_tests import EdgeTests
+from iggl_dask.pruning.proposal import ROUGH_TOL
+from iggl_dask.pruning.scores import ebic, pic
+from iggl_dask.results.edges import strongest_between
 
-# The paper gives PIC's form without constants. These chose well on simulated graphs.
-_PIC_DF, _PIC_INFLATION = 1.0, 0.9
 _DEVIANCE_ERROR = 0.05  # allowed in a refit: far less than the price of one edge
+_EDGE_SLACK = 0.05  # a closer match would cost as many solves again
 _JITTER = 1e-4  # of a variance
-
-
-def pic(deviance: float, n_edges: int, m: int) -> float:
-    df = 2 * n_edges
-    inflation = df * math.log(math.e * m * (m - 1) / df) if df else 0.0
-    return deviance + _PIC_DF * df + _PIC_INFLATION * inflation
-
-
-def ebic(deviance: float, n_edges: int, m: int, n: float, gamma: float) -> float:
-    return deviance + n_edges * (math.log(n) + 4 * gamma * math.log(m))
 
 
 def scored(spec: SolveSpec, moments: Moments, point: Point, keep_refit: bool) -> Point:
@@ -42,10 +37,39 @@ def scored(spec: SolveSpec, moments: Moments, point: Point, keep_refit: bool) ->
     n_entries = (point.precision.nnz - len(spec.owners)) // 2
     scores = {
         "pic": pic(deviance, n_entries, m),
-        "ebic": ebic(deviance, n_entries, max(m, 1), n, spec.ebic_gamma),
+        "ebic": ebic(deviance, n_entries, max(m, 1), n, spec.choice.ebic_gamma),
     }
     kept = solution.precision if keep_refit else None
     return replace(point, scores=scores, refit=kept, refit_log_det=solution.log_det)
+
+
+def with_tests(spec: SolveSpec, moments: Moments, point: Point) -> Point:
+    """A pruned point with its tests, and the λ at which an ℓ1 graph has about as many edges."""
+    assert point.precision is not None and point.thresholds is not None
+    evidence = w_step.evidence_from(spec, moments, math.inf).widened(point.thresholds.dispersion)
+    tests = EdgeTests(evidence, point.precision, point.thresholds.ridge)
+    upper = np.flatnonzero(tests.rows < tests.columns)
+    shown = upper[
+        strongest_between(
+            spec.owners[tests.rows[upper]], spec.owners[tests.columns[upper]], tests.partial[upper]
+        )
+    ]
+    # An edge of categorical variables is the best of several tries.
+    n_tries = np.bincount(spec.owners)[spec.owners]
+    p_values = 2 * special.ndtr(-tests.levels) * n_tries[tests.rows] * n_tries[tests.columns]
+    guess = np.quantile(np.abs(tests.partial), 0.25) if point.n_edges else 0.0
+    lam, _ = solve_for_edges(
+        evidence.latent,
+        w_step.penalty_at(spec, moments.frozen, float(guess)),
+        point.n_edges,
+        count=partial(w_step.count_edges, spec),
+        warm=point.precision,
+        tol=ROUGH_TOL,
+        slack=int(_EDGE_SLACK * point.n_edges),
+    )
+    return replace(
+        point, lam=lam, tests=np.array([tests.standard_errors, np.minimum(p_values, 1)])[:, shown]
+    )
 
 
 def _refit(

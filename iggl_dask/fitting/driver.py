@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from iggl_dask.covariance.moments import Moments, moments_of
+from iggl_dask.covariance.moments import Moments, corrected, moments_of
 from iggl_dask.design.resampling import Draw
 from iggl_dask.engine.checkpoint import Checkpoint
 from iggl_dask.engine.engine import Engine
@@ -49,14 +49,19 @@ class Driver:
         self._generations = (f"step{number}" for number in itertools.count())
 
     @cached_property
-    def first_moments(self) -> Moments:
+    def raw_moments(self) -> Moments:
         """The first pass over all rows. For most losses it is the only one."""
         try:
-            return moments_of(self.problem.solve_spec, self._first_sums)
+            return moments_of(self.problem.solve_spec, self.first_sums)
         except FloatingPointError as error:
             raise InputError(
                 f"The first pass failed: {error}. Keep the default start, anchor and phi."
             ) from error
+
+    @cached_property
+    def first_moments(self) -> Moments:
+        """The same with the corrections, which must have been settled by now."""
+        return corrected(self.problem.solve_spec, self.raw_moments, is_first=True)
 
     def fit_one(self, sequence: FitSequence) -> FitSequence:
         """Run one sequence, with its solves where `solve_on` says."""
@@ -69,7 +74,7 @@ class Driver:
             else:
                 request = self._request(sequence)
                 sums = self._sums(f"Pass {sequence.n_passes + 1}", request)
-                first = self._first_sums if request.changes_only else None
+                first = self.first_sums if request.changes_only else None
                 sequence = engine.solve(outer_step_on_sums, sequence, request, spec, sums, first)
             engine.progress.finish("Solving")
             self._keep([sequence])
@@ -112,8 +117,9 @@ class Driver:
         spec, first = self.problem.solve_spec, self.first_moments
         request = self._solving_request(None, at, float(free_shares(spec, first).mean()))
         sums = self._sums("Reading rows", request)
-        earlier = self._first_sums if request.changes_only else None
-        return moments_of(spec, sums, earlier, first.frozen, at.precision)
+        earlier = self.first_sums if request.changes_only else None
+        moments = moments_of(spec, sums, earlier, first.frozen, at.precision)
+        return corrected(spec, moments, is_first=False)
 
     def first_pass(self, draw: Draw | None) -> Any:
         """A lazy list that holds the sums of the first pass under `draw`."""
@@ -228,7 +234,7 @@ class Driver:
             self._scratch.keep_only([at.generation for at in iterates])
 
     @cached_property
-    def _first_sums(self) -> Sums:
+    def first_sums(self) -> Sums:
         if record := self.checkpoint.get("first-pass"):
             return from_record(Sums, record)  # type: ignore[no-any-return]
         started = time.monotonic()
@@ -255,4 +261,4 @@ class Driver:
 
     @cached_property
     def _kept_sums(self) -> Any:
-        return self.engine.keep("first_gram", self._first_sums)
+        return self.engine.keep("first_gram", self.first_sums)

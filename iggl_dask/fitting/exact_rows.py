@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from iggl_dask.covariance.corrections import with_noise
 from iggl_dask.covariance.moments import restored_share
 from iggl_dask.errors import InputError
 from iggl_dask.fitting import w_step
@@ -52,7 +53,8 @@ class ExactRows(Algorithm):
 
     def step(self, solution: Solution) -> Step:
         spec, sequence, moments, seen = self.spec, self.sequence, self.moments, self.request.at
-        tol, spread, precision, trouble = spec.method.tol, moments.spread, solution.precision, ""
+        tol, spread, trouble = spec.method.tol, moments.spread, ""
+        precision = with_noise(solution.precision, moments.noise)  # a cell has its noise
         if spec.method.phi in (None, "varying"):
             phi = negligible_phi(spec, spread, precision, sequence.phi)
         elif w_step.reaches(precision, phi := float(spec.method.phi), 1.0):

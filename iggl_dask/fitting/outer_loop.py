@@ -2,8 +2,8 @@
 
     repeat
         1. update Ξ for the present W, and sum its products      on the workers, by the driver
-        2. regress X out, which gives B and S                    `outer_step_on_sums`
-        3. solve the graphical lasso on S for W                  `_iteration`
+        2. regress X and any factors out, which gives B and S    `outer_step_on_sums`
+        3. solve the graphical lasso on S for W, or prune        `_iteration`
         4. set φ for that W, and record the objective F
         5. stop if Ξ has settled, or cannot
 
@@ -17,12 +17,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from iggl_dask.covariance.moments import Moments, moments_of
+from iggl_dask.covariance.moments import Moments, corrected, moments_of
 from iggl_dask.errors import InputError
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.algorithm import Algorithm
 from iggl_dask.fitting.algorithm_one import AlgorithmOne
-from iggl_dask.fitting.criteria import scored
+from iggl_dask.fitting.criteria import scored, with_tests
 from iggl_dask.fitting.exact_rows import ExactRows, end_of_cycle
 from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.sequence import FitSequence, Point
@@ -44,6 +44,7 @@ def outer_step_on_sums(
     )
     try:
         moments = moments_of(spec, sums, first, sequence.frozen, precision)
+        moments = corrected(spec, moments, is_first=sequence.frozen is None)
     except _NUMERICAL_FAILURES as error:
         return _failed(sequence.copy(), error)
     return outer_step(sequence, request, spec, moments)
@@ -65,12 +66,16 @@ def outer_step(
     """Steps 3 to 5. The given sequence is left as it is, for a task that is run again."""
     sequence, request = sequence.copy(), replace(request, at=sequence.at)
     sequence.at, sequence.frozen, sequence.n_passes = None, moments.frozen, sequence.n_passes + 1
+    if sequence.prunes:
+        moments = w_step.completed(spec, moments, request.at)
     algorithm = ALGORITHMS[spec.method.algorithm](spec, sequence, moments, request)
     while sequence.lams:
         try:
             outcome = _iteration(algorithm, spec, sequence, moments)
             if isinstance(outcome, Iterate):
                 return replace(sequence, at=outcome)
+            if sequence.prunes and sequence.draw is None:
+                outcome = with_tests(spec, moments, outcome)
             if sequence.scored:
                 outcome = scored(spec, moments, outcome, sequence.keeps_refit)
         except _NUMERICAL_FAILURES as error:

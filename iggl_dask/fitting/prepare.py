@@ -8,7 +8,7 @@ import numpy as np
 from iggl_dask.data.reading import listed
 from iggl_dask.data.source import Source
 from iggl_dask.design.columns import Roles, check_levels
-from iggl_dask.design.layout import REASONS, RowLayout, is_constant
+from iggl_dask.design.layout import REASONS, SCALES_IN_A_RANGE, RowLayout, is_constant
 from iggl_dask.design.marginals import Gathered, Wanted, gather, with_moments
 from iggl_dask.design.penalty_weights import penalty_weights
 from iggl_dask.design.variables import Variables, choose_variables
@@ -22,6 +22,7 @@ from iggl_dask.losses.base import Column, Marginal
 from iggl_dask.losses.logistic import share_of_higher
 from iggl_dask.losses.table import LossTable, build_table
 from iggl_dask.options import Options
+from iggl_dask.passes.profile import profile_spec
 from iggl_dask.passes.sparse_gram import ZeroCurves, zero_curves
 from iggl_dask.passes.spec import PassSpec
 
@@ -33,7 +34,10 @@ _SINGLE_PRECISION_FROM, _SINGLE_PRECISION_TOLERANCE = 5e9, 1e-5
 _CONSTANT = Marginal(coefficients=(), curvature=1.0, floor=1.0, bound=1.0, gain=0.0)
 
 
-def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Options) -> Problem:
+def prepare(
+    engine: Engine, source: Source, roles: Roles, loss: Any, options: Options, prunes: bool
+) -> Problem:
+    """`prunes` says whether the default graph is wanted."""
     chosen = choose_variables(engine, source, roles, loss, options)
     seen, notes, method = chosen.survey, chosen.notes, options.method
     stored, names = chosen.layout.variables, [column.name for column in chosen.columns]
@@ -55,6 +59,8 @@ def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Op
         if count
     ]
     layout = _with_standard_design(chosen.layout, gathered, notes)
+    if layout.has_offset and layout.has_design:
+        layout = replace(layout, n_powers=options.rows.offset_degree - 1)
     filled = seen.n_nonzero[stored] / source.n_rows
     columns = with_moments(chosen.columns, gathered, wanted, layout, filled)
     constant = is_constant(gathered.powers[0]) | [column.n_distinct < 2 for column in columns]
@@ -64,7 +70,7 @@ def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Op
         Gaussian() if flat else each for flat, each in zip(constant, chosen.losses, strict=True)
     ]
     fits = [_fit(*each) for each in zip(losses, columns, constant, strict=True)]
-    n_terms = len(gathered.lows) - 1
+    n_terms = len(gathered.lows) - 1 + layout.n_powers
     table = build_table(losses, fits, n_terms, mean_is_known=not layout.has_design)
     owners = table.coordinates.column
     engine.check_room(len(owners))
@@ -79,6 +85,19 @@ def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Op
     is_large = n_rows * len(owners) ** 2 >= _SINGLE_PRECISION_FROM
     is_single = is_plain and is_large and method.tol >= _SINGLE_PRECISION_TOLERANCE
     can_be_sparse = layout.has_design and not layout.has_missing and first_phi is None
+    profiled = np.array([getattr(each, "reparameterised", False) for each in losses])[owners]
+    steps_first = method.start == "data" or bool(profiled.any())
+    guarded = (
+        np.array([each._is_discrete for each in losses])[owners]
+        & method.guard_rare
+        & (not steps_first)
+    )
+    is_noisy = np.array([each._is_count for each in losses])[owners] & (table.firmness > 0)
+    is_noisy &= method.count_noise != 0 and not ALGORITHMS[method.algorithm].stores_latents
+    profile = profile_spec(layout, gathered, is_noisy)
+    prunes = prunes or method.factors == "auto"
+    # Whole weights are repeats. Others have no scale, so they count by Kish's effective size.
+    rows_per_weight = weight / weight_squares if n_fractional else 1.0
     pass_spec = PassSpec(
         layout=layout,
         table=table,
@@ -86,11 +105,12 @@ def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Op
         dtype=np.float32 if is_single else np.float64,
         curves=_curves(table, gathered, filled, method.tol) if can_be_sparse else None,
         centre=wanted.centre,
-        n_units=len(gathered.groups) if wanted.has_groups else source.n_rows,
-        groups=gathered.groups if wanted.has_groups else None,
-        profiled=np.array([getattr(each, "reparameterised", False) for each in losses])[owners],
+        n_units=gathered.groups.shape[1] if wanted.has_groups else source.n_rows,
+        groups=gathered.groups[0] if wanted.has_groups else None,
+        profiled=profiled,
         first_phi=first_phi,
         tolerance=method.tol,
+        profile=profile if prunes or guarded.sum() > 1 or profile.is_noisy.any() else None,
     )
     variance = np.array([column.variance for column in columns])[owners]
     is_exact = constant[owners] | ~np.isnan(table.coordinates.match)
@@ -107,11 +127,13 @@ def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Op
         variance=np.where(is_exact, 1.0, variance * table.coordinates.gain**2),
         penalty=Penalty(0.0, diagonal=method.penalize_diagonal, kind=method.penalty, **weighting),
         max_iter=method.max_iter or ALGORITHMS[method.algorithm].max_iter,
-        # Whole weights are repeats. Others have no scale, so they count by Kish's effective size.
-        rows_per_weight=weight / weight_squares if n_fractional else 1.0,
+        rows_per_weight=rows_per_weight,
         rounding=1e-6 if is_single else 1e-12,
-        ebic_gamma=options.path.ebic_gamma,
-        steps_first=method.start == "data" or bool(pass_spec.profiled.any()),
+        choice=options.path,
+        guarded=guarded,
+        steps_first=steps_first,
+        noise_shares=np.zeros(len(owners)),
+        n_factors=0,
     )
     if constant.any():
         flat = [names[k] for k in np.flatnonzero(constant)]
@@ -123,8 +145,6 @@ def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Op
         f"More than half of the cells are missing in {listed(sparse_columns, 5)}. Their edges "
         "rest on few rows, and on cells filled from their neighbours; consider excluding them."
     )
-    offset_name = "log_total" if layout.offset_is_total else "offset"
-    terms = ["intercept", *roles.covariate_names, offset_name][:n_terms]
     return Problem(
         pass_spec=pass_spec,
         solve_spec=spec,
@@ -135,10 +155,11 @@ def prepare(engine: Engine, source: Source, roles: Roles, loss: Any, options: Op
             for each in fit
         ],
         loss_names=[each.name for each in chosen.losses],
-        term_names=terms,
+        term_names=_term_names(layout, roles)[:n_terms],
         levels=source.levels,
         n_rows=int(n_rows),
         n_unusual=_n_unusual(columns, filled * n_rows, n_rows),
+        group_size=rows_per_weight * np.square(gathered.groups[1]).sum() / weight,
         digest=seen.digest,
         notes=notes,
         warnings=[warning] if sparse_columns else [],
@@ -162,9 +183,16 @@ def _with_standard_design(layout: RowLayout, gathered: Gathered, notes: list[str
         raise InputError(f"The offset reaches {offset:g}. It is a log: pass log(exposure).")
     centre, scale = gathered.term_sums[:-1] / weight, (gathered.highs - gathered.lows)[:-1]
     # A constant term is the intercept again; an infinite scale turns it to zeros.
-    scale = np.where(scale > 1e-12 * np.abs(centre), scale / 4, np.inf)
+    scale = np.where(scale > 1e-12 * np.abs(centre), scale / SCALES_IN_A_RANGE, np.inf)
     centre[:1], scale[:1] = 0.0, 1.0
     return replace(layout, design_centre=centre, design_scale=scale)
+
+
+def _term_names(layout: RowLayout, roles: Roles) -> list[str]:
+    offset = "log_total" if layout.offset_is_total else "offset"
+    centre = layout.design_centre[-1] if layout.n_powers and layout.design_centre is not None else 0
+    powers = [f"({offset}{-centre:+.6g})^{power}" for power in range(2, 2 + layout.n_powers)]
+    return ["intercept", *roles.covariate_names, offset, *powers]
 
 
 def _total_direction(layout: RowLayout, columns: list[Column], losses: list[Loss]) -> np.ndarray:

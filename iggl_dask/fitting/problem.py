@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from iggl_dask.covariance.chance import Chance
 from iggl_dask.covariance.moments import CovarianceSpec
 from iggl_dask.glasso import Penalty
-from iggl_dask.options import MethodOptions
+from iggl_dask.options import MethodOptions, PathOptions
 from iggl_dask.passes.spec import PassSpec
 
 # Without an anchor, a loss may have no finite minimum, and the answer then depends on φ.
@@ -27,8 +28,10 @@ class SolveSpec(CovarianceSpec):
     units: np.ndarray
     variance: np.ndarray  # of y as the loss sees it
     rows_per_weight: float  # turns a sum of weights into the n of a criterion
-    ebic_gamma: float
+    choice: PathOptions
+    guarded: np.ndarray  # whether a pair of such coordinates pays more for being rare
     steps_first: bool  # whether the first pass is a step of Algorithm 1
+    chance: Chance | None = None  # known after the first pass, if that keeps a profile
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Problem:
     levels: Mapping[int, Sequence[str]]  # of the stored columns that hold text
     n_rows: int
     n_unusual: np.ndarray  # at least the rows in which a variable lacks its commonest value
+    group_size: float  # the rows in the group of an average row
     digest: int
     notes: list[str]
     warnings: list[str]

@@ -5,33 +5,40 @@ from typing import Any
 from iggl_dask.covariance.moments import Frozen
 from iggl_dask.design.resampling import Draw
 from iggl_dask.fitting.sequence import FitSequence, Point
+from iggl_dask.passes.profile import Profile
 from iggl_dask.passes.spec import Iterate
 from iggl_dask.passes.sums import Sums
+from iggl_dask.pruning.rounds import Thresholds
 
-# The keys of version 1, which never change. A key is kept in the attribute of its own name, or
-# as `key=attribute` in another. A later version may add keys whose attributes have defaults.
+# Keys never change. One is kept in the attribute of its own name, or as `key=attribute` in another.
+# Those after a + came with version 2, and their attributes' defaults serve for older records.
 _KEYS = {
     FitSequence: "name lams n_edges max_edges draw scored keeps_refit points frozen warm phi at "
-    "free_share n_passes history changes best accepted damping n_held",
+    "free_share n_passes history changes best accepted damping n_held + prunes thresholds",
     Point: "lam precision coefficients n_edges phi gap converged trouble cycled history n_passes "
-    "down_weighted outliers scores refit refit_log_det",
+    "down_weighted outliers scores refit refit_log_det + loadings variance noise_shares "
+    "thresholds tests",
     Iterate: "precision coefficients phi everywhere generation prior",
-    Frozen: "spread isolated missing_share closure",
+    Frozen: "spread isolated missing_share closure + noise_shares",
     Draw: "stream seed replicate low high invert",
-    Sums: "half down_weighted weight loss unsettled outliers steps powers",
+    Sums: "half down_weighted weight loss unsettled outliers steps powers + profile",
+    Profile: "+ powers design noise",
+    Thresholds: "+ proposal_level n_proposed dispersion background level size ridge",
 }
-_NESTED = {
+_NESTED: dict[str, type] = {
     "draw": Draw,
     "frozen": Frozen,
     "at": Iterate,
     "accepted": Iterate,
     "best": Point,
-    "points": Point,
 }
+_NESTED |= {"points": Point, "profile": Profile, "thresholds": Thresholds}
 
 
 def _attributes(kind: type) -> dict[str, str]:
-    return {each.split("=")[0]: each.split("=")[-1] for each in _KEYS[kind].split()}
+    return {
+        each.split("=")[0]: each.split("=")[-1] for each in _KEYS[kind].replace("+", "").split()
+    }
 
 
 def to_record(value: Any) -> Any:

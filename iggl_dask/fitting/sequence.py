@@ -12,6 +12,7 @@ from scipy import sparse
 from iggl_dask.covariance.moments import Frozen
 from iggl_dask.design.resampling import Draw
 from iggl_dask.passes.spec import Iterate
+from iggl_dask.pruning.rounds import Thresholds
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,12 @@ class Point:
     scores: dict[str, float] = field(default_factory=dict)
     refit: sparse.csr_array | None = None
     refit_log_det: float = np.nan
+    # What was taken out of S: factors, and then shares of the `variance` that they left.
+    loadings: np.ndarray | None = None
+    variance: np.ndarray | None = None
+    noise_shares: np.ndarray | None = None
+    thresholds: Thresholds | None = None  # if the edges were pruned
+    tests: np.ndarray | None = None  # each edge's standard error and p-value, as in `edge_list`
     traceback: str = ""  # of a numerical failure
 
 
@@ -46,6 +53,8 @@ class FitSequence:
     draw: Draw | None = None
     scored: bool = False
     keeps_refit: bool = False
+    prunes: bool = False  # the W step is the default graph's, and `lams` holds only a label
+    thresholds: Thresholds | None = None  # a replicate's are given; else those of the last pass
     points: list[Point] = field(default_factory=list)
     frozen: Frozen | None = None
     warm: sparse.csr_array | None = None

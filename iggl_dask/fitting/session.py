@@ -1,6 +1,5 @@
 """One call's resources: its source, engine, checkpoint and progress display."""
 
-import dataclasses
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -15,11 +14,18 @@ from iggl_dask.engine.backends import choose_backend
 from iggl_dask.engine.checkpoint import Checkpoint
 from iggl_dask.engine.engine import Engine
 from iggl_dask.engine.progress import open_progress
+from iggl_dask.errors import InputError
 from iggl_dask.fitting.driver import Driver
 from iggl_dask.fitting.identity import as_setting, as_settings
 from iggl_dask.fitting.outer_loop import ALGORITHMS
 from iggl_dask.fitting.prepare import prepare
-from iggl_dask.options import Options
+from iggl_dask.options import OPTIONS, Options
+
+# The values of later options under which checkpoints of version 1 were made.
+_RULES_OF_VERSION_1 = {"offset_degree": 1, "guard_rare": False, "count_noise": 0, "factors": 0}
+# These shape a penalised path, so a graph that is to obey them must be chosen along one.
+_OF_A_PATH = {"penalty", "penalty_weights", "standardize", "penalize_diagonal", "algorithm"}
+_OF_A_PATH |= {"n_lams", "max_edges", "lams"}
 
 
 @contextmanager
@@ -29,6 +35,8 @@ def open_session(
     """Yield the call's driver. `task` holds the call's own arguments."""
     run = options.run
     ALGORITHMS[options.method.algorithm].check(options.method)
+    checkpoint = Checkpoint(run.checkpoint)
+    options, task, notes = _rules_in_force(options, task, checkpoint.version)
     with ExitStack() as stack:
         progress = stack.enter_context(open_progress(run.progress))
         backend = choose_backend(client)
@@ -42,7 +50,8 @@ def open_session(
         progress.finish("Reading the input")
         roles = assign_roles(source, options.rows)
         engine = Engine(backend, progress, source, roles.beside, run)
-        problem = prepare(engine, source, roles, loss, options)
+        problem = prepare(engine, source, roles, loss, options, task.get("select") == "auto")
+        problem.notes.extend(notes)
         groups = options.columns, options.rows, options.method, options.path
         given = {**task, "loss": loss}
         # The data is known by its content, so a checkpoint survives a move or a new chunking.
@@ -54,16 +63,45 @@ def open_session(
             **{name: value for group in groups for name, value in vars(group).items()},
         }
         del identity["stop_words"]  # the variables show its effect
-        checkpoint = Checkpoint(run.checkpoint, as_settings(identity) if run.checkpoint else {})
+        if run.checkpoint:
+            checkpoint.claim(as_settings(identity), _RULES_OF_VERSION_1)
         if len(checkpoint):
             progress.say(f"Resuming from {checkpoint.place}")
-        for group in (options.read, *groups):
-            defaults = {option.name: option.default for option in dataclasses.fields(group)}
-            given |= {
-                k: v for k, v in vars(group).items() if as_setting(v) != as_setting(defaults[k])
-            }
-        settings = {"data": _shown(data), **as_settings(given), "version": __version__}
+        settings = {
+            "data": _shown(data),
+            **as_settings(given | _chosen(options)),
+            "version": __version__,
+        }
         yield Driver(engine, problem, options, settings, checkpoint, stack)
+
+
+def _rules_in_force(
+    options: Options, task: Mapping[str, Any], version: int
+) -> tuple[Options, Mapping[str, Any], list[str]]:
+    """The options and the task once "auto" is settled, and notes on what that changed."""
+    chosen, notes = _chosen(options), []
+    reasons = sorted(_OF_A_PATH & {*chosen, *(name for name in task if task[name] is not None)})
+    if version == 1:
+        options = Options.from_keywords(_RULES_OF_VERSION_1 | chosen | vars(options.run))
+        reasons = ["a checkpoint of an earlier release"]
+        notes.append("The run keeps the rules of the earlier release that began its checkpoint.")
+    if task.get("select") == "auto" and reasons:
+        task = {**task, "select": "pic"}
+        notes.append(f"PIC chose λ along a path, as the default graph cannot honour {reasons[0]}.")
+    if task.get("select") != "auto" and (unused := sorted(chosen.keys() & {"fdr", "min_size"})):
+        cause = reasons[0] if reasons else "lam, n_edges, a criterion or a path"
+        raise InputError(
+            f"{unused[0]} belongs to the default graph, and cannot go with {cause}. "
+            "Drop one of them."
+        )
+    return options, task, notes
+
+
+def _chosen(options: Options) -> dict[str, Any]:
+    """The options, but for those of running, that differ from their defaults."""
+    groups = options.read, options.columns, options.rows, options.method, options.path
+    given = {name: value for group in groups for name, value in vars(group).items()}
+    return {k: v for k, v in given.items() if as_setting(v) != as_setting(OPTIONS[k].default)}
 
 
 def _named_columns(options: Options) -> set[str]:

@@ -1,27 +1,55 @@
 """The W step that both algorithms share, and the measures that tell when to stop."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from iggl_dask.covariance.moments import Moments
+from iggl_dask.covariance.moments import Frozen, Moments, restored_share, with_filled_variance
 from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.glasso import Penalty, Solution, solve, solve_for_edges
 from iggl_dask.passes.spec import Iterate
 from iggl_dask.passes.sums import most_extreme
+from iggl_dask.pruning.evidence import Evidence, surcharge
+from iggl_dask.pruning.rounds import prune
 from iggl_dask.results.edges import edge_list
 
+_MOST_FILLED = 1 - 1e-6  # so that a column with no kept cell divides nothing by zero
 _DEGENERATE_FACTOR = 1e3  # in a latent standard deviation, since the first pass
+# Filled cells need a few passes to show an edge in full. Then edges only go, so the loop ends.
+_PASSES_THAT_PROPOSE = 4
 _ANCHOR_ADVICE = "Keep the default anchor, phi and start, or exclude mostly missing columns"
 
 
-def penalty_at(spec: SolveSpec, spread: np.ndarray, lam: float) -> Penalty:
-    return replace(
-        spec.penalty, lam=lam, scale=spread if spec.method.standardize else 1 / spec.units
+def penalty_at(spec: SolveSpec, frozen: Frozen, lam: float) -> Penalty:
+    # Without its noise a column is smaller but no better known, so its scale goes half the way.
+    # Their average stays, and with it the meaning of λ.
+    scale, signal = frozen.spread.copy(), np.broadcast_to(1 - frozen.noise_shares, len(spec.owners))
+    if (noisy := signal < 1).any():
+        scale[noisy] *= (signal[noisy] / np.exp(np.log(signal[noisy]).mean())) ** 0.25
+    penalty = replace(
+        spec.penalty, lam=lam, scale=scale if spec.method.standardize else 1 / spec.units
     )
+    if spec.chance is None or spec.guarded.sum() < 2:
+        return penalty
+    # The level that one of all pairs passes by chance. Common columns need it within a standard
+    # error of what normal ones do, and pay just λ.
+    level = -special.ndtri(0.5 / math.comb(int(spec.guarded.sum()), 2))
+    extra = partial(surcharge, spec.chance, level, level + 1, frozen.spread * spec.guarded)
+    return replace(penalty, surcharge=extra)
+
+
+def evidence_from(spec: SolveSpec, moments: Moments, n_passes: float) -> Evidence:
+    assert spec.chance is not None
+    chance = replace(spec.chance, informed=1 - filled_shares(spec, moments), n_fillings=n_passes)
+    pairs, n_isolated = (
+        (spec.penalty.free, spec.penalty.forbidden),
+        int(moments.frozen.isolated.sum()),
+    )
+    return Evidence(moments.covariance, moments.noise, chance, *pairs, n_isolated)
 
 
 def count_edges(spec: SolveSpec, precision: sparse.csr_array) -> int:
@@ -31,17 +59,32 @@ def count_edges(spec: SolveSpec, precision: sparse.csr_array) -> int:
 
 
 def solve_step(spec: SolveSpec, sequence: FitSequence, moments: Moments) -> Solution:
-    """Solve at the sequence's present λ, or move that λ to the wanted number of edges."""
-    penalty, tol = penalty_at(spec, moments.frozen.spread, sequence.lams[0]), spec.method.tol / 10
-    if sequence.n_edges is None:
-        solution = solve(moments.covariance, penalty, warm=sequence.warm, tol=tol)
+    """Solve at the present λ, or move that λ to the wanted number of edges, or prune."""
+    S, tol = moments.latent, spec.method.tol / 10
+    penalty = penalty_at(spec, moments.frozen, sequence.lams[0])
+    if sequence.prunes:
+        solution = _pruned(spec, sequence, moments, tol)
+    elif sequence.n_edges is None:
+        solution = solve(S, penalty, warm=sequence.warm, tol=tol)
     else:
         count = partial(count_edges, spec)
         sequence.lams[0], solution = solve_for_edges(
-            moments.covariance, penalty, sequence.n_edges, count=count, warm=sequence.warm, tol=tol
+            S, penalty, sequence.n_edges, count=count, warm=sequence.warm, tol=tol
         )
     if solution.converged:
         sequence.warm = solution.precision
+    return solution
+
+
+def _pruned(spec: SolveSpec, sequence: FitSequence, moments: Moments, tol: float) -> Solution:
+    last, is_open = sequence.warm, sequence.n_passes <= _PASSES_THAT_PROPOSE
+    given = None if is_open and sequence.draw is None else sequence.thresholds
+    evidence, choice = evidence_from(spec, moments, sequence.n_passes), spec.choice
+    solution, sequence.thresholds = prune(
+        evidence, choice.fdr, choice.min_size, tol, given, None if is_open else last
+    )
+    if last is not None and ((last != 0) != (solution.precision != 0)).nnz:
+        sequence.changes, sequence.best = [], None  # F has become another function
     return solution
 
 
@@ -81,10 +124,28 @@ def change(moments: Moments, precision: sparse.csr_array, at: Iterate | None) ->
     return float(max(in_precision.max(initial=0.0), in_mean.max(initial=0.0)))
 
 
+def filled_shares(spec: SolveSpec, moments: Moments) -> np.ndarray:
+    """The share of each coordinate's cells that are missing or rejected."""
+    shares = moments.frozen.missing_share + spec.rejects * moments.down_weighted
+    return np.where(moments.frozen.isolated, 0.0, np.minimum(shares, _MOST_FILLED))
+
+
+def completed(spec: SolveSpec, moments: Moments, at: Iterate | None) -> Moments:
+    """The moments of a pass made at `at`, with the variance that filling cells leaves out."""
+    shares = filled_shares(spec, moments)
+    if not shares.any():
+        return moments
+    if at is None:
+        kept = 1 - shares + restored_share(moments.frozen.missing_share)
+        at = Iterate.diagonal(moments.covariance.variance / kept, 0, 0.0)
+    return with_filled_variance(moments, shares, at.precision)
+
+
 def free_shares(spec: SolveSpec, moments: Moments) -> np.ndarray:
     """The share of each coordinate's cells that follow their neighbours however small φ is."""
-    shares = moments.frozen.missing_share + spec.rejects * moments.down_weighted
-    shares = np.where(moments.frozen.isolated, 0.0, np.where(spec.firmness == 0, 0.5, shares))
+    shares = np.where(
+        (spec.firmness == 0) & ~moments.frozen.isolated, 0.5, filled_shares(spec, moments)
+    )
     # Filling a cell moves S by about its share, so so few as these cannot be felt.
     return shares if shares.max() > spec.method.tol else np.zeros_like(shares)
 
@@ -144,4 +205,8 @@ def point_from(
         n_passes=sequence.n_passes,
         down_weighted=moments.down_weighted if is_full else None,
         outliers=most_extreme(moments.outliers) if is_full else None,
+        loadings=moments.loadings if is_full or sequence.keeps_refit else None,
+        variance=moments.covariance.variance if is_full else None,
+        noise_shares=moments.noise / moments.covariance.variance if is_full else None,
+        thresholds=sequence.thresholds if is_full else None,
     )

@@ -237,3 +237,21 @@ def _read_bounds(bounds: Bounds, matrix: Symmetric, out: np.ndarray) -> None:
         if entry == 0 or matrix.rows[entry] != matrix.rows[entry - 1]:
             fill_bounds(bounds, matrix.rows[entry], row)
         out[entry] = row[matrix.columns[entry]]
+
+
+def near_their_bounds(correlation: np.ndarray, bounds: Bounds) -> tuple[Symmetric, np.ndarray]:
+    """The penalised pairs with a correlation past half their bound: the bounds, and those."""
+    is_near = np.zeros(correlation.shape, bool)
+    _mark_near(correlation, bounds, is_near)
+    rows, columns = np.divmod(np.flatnonzero(is_near), len(is_near))
+    pairs = Symmetric(np.ones(len(is_near)), rows, columns, np.empty(len(rows)))
+    return pairs._replace(values=bounds_at(bounds, pairs)), correlation[rows, columns]
+
+
+@kernel
+def _mark_near(correlation: np.ndarray, bounds: Bounds, is_near: np.ndarray) -> None:
+    row = np.empty(len(correlation))
+    for j in range(len(correlation)):
+        fill_bounds(bounds, j, row)
+        for k in range(j):
+            is_near[j, k] = (2 * abs(correlation[j, k]) > row[k]) & (row[k] > 0)

@@ -1,5 +1,6 @@
 """What the solver takes and returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,10 @@ class Penalty:
     `forbidden` are symmetric lists of such pairs, which need no dense `weights` and override them.
     `diagonal` adds the terms j = k. The kinds "adaptive", "mcp" and "scad" reweight the
     off-diagonal terms by the size of scale_j·scale_k·w_jk.
+
+    `surcharge(rows, columns, S there)` adds to the penalty of pairs, in the units of S. It never
+    takes a penalty past 2·|S_jk|, which is enough to keep a pair out, so only the few pairs beyond
+    half their penalty are asked about.
     """
 
     lam: float
@@ -30,6 +35,7 @@ class Penalty:
     kind: str = "l1"
     free: csr_array | None = None
     forbidden: csr_array | None = None
+    surcharge: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:

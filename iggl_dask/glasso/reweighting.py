@@ -3,7 +3,7 @@
 import numpy as np
 
 from iggl_dask.glasso.ascent import Ascent, Fit, bounds_at
-from iggl_dask.glasso.sweep import Bounds
+from iggl_dask.glasso.sweep import Bounds, SparseRows
 from iggl_dask.glasso.symmetric import Symmetric, off_diagonal_rows
 
 MCP_GAMMA = 3.0  # the customary values of these two penalties
@@ -13,6 +13,14 @@ SCAD_A = 3.7
 def only_listed(bounds: Symmetric) -> Bounds:
     """Bounds that forbid every pair but those given."""
     return Bounds(np.empty(0), np.empty((0, 0)), off_diagonal_rows(bounds))
+
+
+def _overridden(bounds: Bounds, pairs: Symmetric) -> Bounds:
+    """Of two entries for one pair in a row of `listed`, the later one counts."""
+    old, new = bounds.listed, off_diagonal_rows(pairs)
+    places = np.repeat(old.starts[1:], np.diff(new.starts))
+    merged = (np.insert(a, places, b) for a, b in zip(old[1:], new[1:], strict=True))
+    return bounds._replace(listed=SparseRows(old.starts + new.starts, *merged))
 
 
 def _concave(kind: str, level: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,7 +72,7 @@ def _approximate_linearly(
             break
         # There is no use in solving exactly for a tangent that is about to move.
         accuracy = tol if moved <= tol else max(tol, min(moved, 1e-2))
-        next_bounds = l1._replace(listed=off_diagonal_rows(fit.precision._replace(values=slopes)))
+        next_bounds = _overridden(l1, fit.precision._replace(values=slopes))
         next_fit = ascent.run(next_bounds, accuracy)
         if next_fit.gap == np.inf:
             # Large edges go unpenalised, so with a singular S there may be no minimum.

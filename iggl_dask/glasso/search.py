@@ -17,21 +17,23 @@ from iggl_dask.glasso.solver import solve
 _RESOLUTION = 1e-7
 # The search for edges ends where every penalty is below this, on the unit-diagonal scale.
 _NEGLIGIBLE = 1e-7
-_ROWS_AT_ONCE = 64  # so that no m×m temporary is made
 
 
 def _strongest_pair(S: Covariance, penalty: Penalty) -> tuple[float, bool]:
-    """The largest |S_jk| / (scale_j·scale_k·weights_jk), and whether any pair is unpenalised."""
+    """The λ at which the first |S_jk| meets its penalty, and whether any pair is unpenalised."""
     strongest, forced, inverse_scale = 0.0, False, 1 / penalty.scales(len(S))
-    for start in range(0, len(S), _ROWS_AT_ONCE):
-        columns = np.arange(min(start + _ROWS_AT_ONCE, len(S)))
-        strength = np.abs(S.block(columns[start:], columns, inverse_scale))
-        np.fill_diagonal(strength[:, start:], 0.0)
-        if len(weights := penalty.weights_between(columns[start:], columns)):
+    for rows, block in S.strips(inverse_scale):
+        start, columns = rows[0], np.arange(block.shape[1])
+        divisor = np.broadcast_to(1.0, block.shape)
+        if len(weights := penalty.weights_between(rows, columns)):
             np.fill_diagonal(weights[:, start:], 1.0)
-            forced = forced or not weights.all()
-            strength /= np.where(weights > 0, weights, np.inf)
-        strongest = max(strongest, float(np.nanmax(strength)))
+            forced, divisor = forced or not weights.all(), np.where(weights > 0, weights, np.inf)
+        j, k = np.divmod(np.flatnonzero(np.abs(block) / divisor > strongest), len(columns))
+        size = np.abs(block[j, k])
+        if penalty.surcharge:
+            unit = inverse_scale[rows[j]] * inverse_scale[k]
+            size -= penalty.surcharge(rows[j], k, block[j, k]) * unit
+        strongest = float(np.max(size / divisor[j, k], initial=strongest))
     return strongest, forced
 
 
@@ -91,10 +93,12 @@ def solve_for_edges(
     count: Callable[[csr_array], int] | None = None,
     warm: csr_array | None = None,
     tol: float = DEFAULT_TOL,
+    slack: int = 0,
 ) -> tuple[float, Solution]:
     """The λ whose graph is nearest to `n_edges` edges, and its solution.
 
     With `warm`, the search starts at `penalty.lam`. `count` counts the edges of a precision matrix.
+    A graph within `slack` edges will do.
     """
     S, count = Covariance.of(S), count or _count_pairs
 
@@ -114,7 +118,7 @@ def solve_for_edges(
 
     before = sparse = dense = None
     repeats = 0
-    while last.n_edges != n_edges:
+    while abs(last.n_edges - n_edges) > slack:
         too_sparse = last.n_edges < n_edges
         sparse, dense = (last, dense) if too_sparse else (sparse, last)
         if sparse is not None and dense is not None:

@@ -9,10 +9,11 @@ from scipy.sparse import csr_array
 
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.glasso import blocks
-from iggl_dask.glasso.ascent import Ascent, Fit
+from iggl_dask.glasso.ascent import Ascent, Fit, near_their_bounds
 from iggl_dask.glasso.problem import DEFAULT_MAX_ITER, DEFAULT_TOL, Penalty, Solution
 from iggl_dask.glasso.reweighting import minimise, only_listed
 from iggl_dask.glasso.sweep import Bounds, SparseRows
+from iggl_dask.glasso.symmetric import invert, off_diagonal_rows
 
 
 def solve(
@@ -45,6 +46,12 @@ def solve(
             weights = np.where(np.isnan(ascent.correlation), np.inf, weights if len(weights) else 1)
             np.nan_to_num(ascent.correlation, copy=False)
         bounds = Bounds(lam**0.5 * unit, weights, SparseRows.empty(len(members)))
+        if penalty.surcharge and lam:
+            pairs, values = near_their_bounds(ascent.correlation, bounds)
+            rows, columns = members[pairs.rows], members[pairs.columns]
+            extra = penalty.surcharge(rows, columns, values) / deviation[rows] / deviation[columns]
+            raised = np.minimum(pairs.values + extra, 2 * np.abs(values))
+            bounds = bounds._replace(listed=off_diagonal_rows(pairs._replace(values=raised)))
         if start is not None:
             ascent.start_from(blocks.restrict(start, members), bounds)
         return minimise(ascent, bounds, penalty.kind, lam, unit, tol)
@@ -53,24 +60,32 @@ def solve(
 
 
 def refit(
-    S: Covariance | np.ndarray, precision: csr_array, *, tol: float = DEFAULT_TOL
+    S: Covariance | np.ndarray,
+    precision: csr_array,
+    *,
+    tol: float = DEFAULT_TOL,
+    warm: csr_array | None = None,
+    max_iter: int = DEFAULT_MAX_ITER,
 ) -> Solution | None:
     """The maximum-likelihood fit on the support of `precision`, or None where there is none.
 
     The objective is within about m·tol²/2 of its minimum.
     """
     S, support = Covariance.of(S), blocks.from_csr(precision)
+    start = None if warm is None else blocks.from_csr(warm).scaled(np.sqrt(S.variance))
 
     def fit_block(members: np.ndarray, ascent: Ascent) -> tuple[Fit, float, float]:
         edges = blocks.restrict(support, members)
         bounds = only_listed(edges._replace(values=np.zeros(len(edges.rows))))
+        if start is not None:
+            ascent.start_from(blocks.restrict(start, members), bounds)
         fit = ascent.run(bounds, tol)
         if not ascent.feasible:
             raise _NoMaximumError
         return *ascent.finish(fit, bounds), 0.0
 
     with suppress(_NoMaximumError):
-        return _by_blocks(S, blocks.connected(precision, np.arange(len(S))), fit_block)
+        return _by_blocks(S, blocks.connected(precision, np.arange(len(S))), fit_block, max_iter)
     return None
 
 
@@ -102,3 +117,11 @@ def _by_blocks(
         n_iter, converged = max(n_iter, ascent.n_iter), converged and fit.converged
     precision = blocks.to_csr(blocks.join(m, parts).scaled(1 / deviation))
     return Solution(precision, gap, linear - log_det, log_det, n_iter, converged)
+
+
+def inverse_of(precision: csr_array, deviation: np.ndarray) -> np.ndarray:
+    """W⁻¹ over deviation_j·deviation_k, for a positive definite W."""
+    out = np.empty(precision.shape)
+    if not invert(blocks.from_csr(precision).scaled(deviation), out):
+        raise FloatingPointError("a fitted precision matrix is singular")
+    return out

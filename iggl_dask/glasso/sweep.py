@@ -169,7 +169,7 @@ def sweep(
             outside[members[size]] = False
             size += bound[members[size]] < np.inf
         ready, known = 0, size
-        for entry in range(listed.starts[j], listed.starts[j + 1]):
+        for entry in range(listed.starts[j], 0 if searching else listed.starts[j + 1]):
             if outside[listed.columns[entry]]:
                 members[size] = listed.columns[entry]
                 outside[members[size]] = False

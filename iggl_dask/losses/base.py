@@ -85,6 +85,7 @@ class Loss(ABC):
     _is_location: ClassVar[bool] = False  # depends on θ − y alone, in the data's units
     _is_robust: ClassVar[bool] = False
     _is_count: ClassVar[bool] = False
+    _is_discrete: ClassVar[bool] = False  # so that one of its values can be rare
     _is_categorical: ClassVar[bool] = False
     _takes_text: ClassVar[bool] = False
     _needs_sample: ClassVar[bool] = False

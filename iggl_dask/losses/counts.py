@@ -38,7 +38,7 @@ def check_counts(column: Column, loss: Loss) -> None:
 class _Count(Loss):
     anchor: float = 0.3
 
-    _is_count = True
+    _is_count = _is_discrete = True
 
     def _check(self, column: Column) -> None:
         super()._check(column)

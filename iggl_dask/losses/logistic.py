@@ -32,7 +32,7 @@ class TwoValued(Loss):
 
     anchor: float = 0.3
 
-    _takes_text = True
+    _takes_text = _is_discrete = True
 
     def _check(self, column: Column) -> None:
         if column.n_distinct > 2:
@@ -66,6 +66,7 @@ class Binomial(Loss):
 
     name = "binomial"
     _terms = _binomial
+    _is_discrete = True
 
     @property
     def curvature_bound(self) -> float:
@@ -102,7 +103,7 @@ class Multinomial(Loss):
 
     name = "multinomial"
     _terms = _bernoulli
-    _is_categorical = True
+    _is_categorical = _is_discrete = True
     _takes_text = True
     _bound = 0.5
 

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from iggl_dask._jit import lean_kernel
+from iggl_dask._jit import lean_kernel, read_only
 from iggl_dask.losses.table import Coordinates
+from iggl_dask.passes.profile import Profile, add_panel_powers
 from iggl_dask.passes.rows import TILE, Coupling, Noted, RowSolver
 from iggl_dask.passes.sums import Cells, Flagged, Sums
 
@@ -22,7 +23,8 @@ def panel_rows(n_coordinates: int) -> int:
 class DensePass:
     """Adds rows to `Sums`, in panels of type `dtype`."""
 
-    def __init__(self, table: Coordinates, dtype: type) -> None:
+    def __init__(self, table: Coordinates, dtype: type, is_noisy: np.ndarray) -> None:
+        self._is_noisy = is_noisy
         self._table, self._size = table, len(table.column) + table.mean.shape[1] - 1
         self._max_rows = panel_rows(len(table.column))
         self._solver = RowSolver(table, self._max_rows)
@@ -60,6 +62,27 @@ class DensePass:
                 sums.loss += own @ loss
                 sums.unsettled += unsettled
                 sums.add_down_weighted(self._table, some, own, flagged, list_outliers)
+            for all_weights, sums in zip(weights, totals, strict=True):
+                if sums.profile:
+                    self._add_profile(sums.profile, some, coupling, panel, all_weights[rows])
+
+    def _add_profile(
+        self,
+        profile: Profile,
+        cells: Cells,
+        coupling: Coupling,
+        panel: np.ndarray,
+        weights: np.ndarray,
+    ) -> None:
+        add_panel_powers(panel, cells.classes, weights, profile.powers)
+        profile.add_design(cells.terms[:-1], cells.classes, weights)
+        if self._is_noisy.any():
+            noisy, columns = np.flatnonzero(self._is_noisy), self._table.column
+            less = np.isin(np.arange(cells.values.shape[1]), columns[noisy])
+            lowered = read_only(cells.values - (less & (cells.values > 0)))
+            below = self._memory[1, : panel.size].reshape(panel.shape)
+            self._solver.solve(coupling, lowered, cells.terms, cells.known, below)
+            _add_noise(noisy, columns, cells.values, panel, below, weights, profile.noise)
 
     def _add_changes(
         self, half: np.ndarray, panel: np.ndarray, noted: Noted, weights: np.ndarray
@@ -69,6 +92,20 @@ class DensePass:
         starts = np.searchsorted(noted.coordinate, np.arange(self._size + 1, dtype=np.int32))
         weighted = (noted.moved * weights[noted.row]).astype(panel.dtype)
         _add_product(half, starts, noted.row.view(np.uint32), weighted, noted.moved, panel, strip)
+
+
+@lean_kernel
+def _add_noise(
+    noisy: np.ndarray, columns: np.ndarray, counts: np.ndarray, panel: np.ndarray,
+    below: np.ndarray, weights: np.ndarray, noise: np.ndarray,
+) -> None:  # fmt: skip
+    for start in range(0, len(counts), TILE):
+        for k in noisy:
+            for i in range(start, min(start + TILE, len(counts))):
+                count = counts[i, columns[k]]
+                noise[k] += (
+                    weights[i] * count * (panel[k, i] - below[k, i]) ** 2 if count > 0 else 0.0
+                )
 
 
 @lean_kernel

@@ -16,6 +16,7 @@ from iggl_dask._jit import kernel, lean_kernel
 from iggl_dask.losses.prox import VALUE, WEIGHT, WORK_ROWS, prox
 from iggl_dask.losses.table import Coordinates, add_anchor, encode
 from iggl_dask.losses.vector_math import add_lanes, prefetch
+from iggl_dask.passes.profile import N_POWERS, add_listed_powers, by_class
 from iggl_dask.passes.rows import REJECTED_BELOW, TILE
 from iggl_dask.passes.sums import Cells, Flagged, Sums
 
@@ -62,8 +63,15 @@ def zero_curves(table: Coordinates, low: float, high: float, tolerance: float) -
 class SparsePass:
     """Adds sparse rows to each of `totals`. Call `close` after the last."""
 
-    def __init__(self, table: Coordinates, curves: ZeroCurves, totals: Sequence[Sums]) -> None:
-        self._table, self._curves, self._totals = table, curves, totals
+    def __init__(
+        self, table: Coordinates, curves: ZeroCurves, totals: Sequence[Sums], is_noisy: np.ndarray
+    ) -> None:
+        self._table, self._curves, self._totals, self._is_noisy = table, curves, totals, is_noisy
+        # For each profile, the sums of T in each class.
+        self._basis_sums = [
+            np.zeros((curves.shifts.shape[1], sums.profile.design.shape[1] if sums.profile else 0))
+            for sums in totals
+        ]
         m, n_thin = len(table.column), curves.shifts.shape[1] + table.mean.shape[1] - 1
         self._thin = np.zeros((len(totals), n_thin, n_thin))
         # Replicates share their products of cells and differ only in weight, so they are added
@@ -86,7 +94,8 @@ class SparsePass:
         matrix, curves = sparse.csr_array(cells.values), self._curves
         indptr, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32)
         starts, rows, places = _by_column(indptr, columns, matrix.shape[1])
-        shifts = matrix.data[places].astype(np.float64, copy=False)
+        values = matrix.data[places].astype(np.float64, copy=False)
+        shifts = values.copy()
         losses, rejected = np.empty((2, len(rows)))
         offset = cells.terms[-1]
         unsettled = _solve_cells(self._table, starts, rows, offset, shifts, losses, rejected)
@@ -115,6 +124,32 @@ class SparsePass:
             sums.loss += own @ row_loss
             sums.unsettled += unsettled
             sums.add_down_weighted(self._table, cells, own, flagged, list_outliers)
+        for own, sums, basis_sums in zip(weights, self._totals, self._basis_sums, strict=True):
+            if profile := sums.profile:
+                zeros = shifts - differences[places]
+                add_listed_powers(starts, rows, shifts, zeros, cells.classes, own, profile.powers)
+                profile.add_design(cells.terms[:-1], cells.classes, own)
+                basis_sums += by_class(basis.T, cells.classes, own, basis_sums.shape[1])
+                if self._is_noisy.any():
+                    below = self._one_count_less(starts, rows, offset, values, zeros)
+                    _add_noise(starts, rows, values, shifts - below, own, profile.noise)
+
+    def _one_count_less(
+        self,
+        starts: np.ndarray,
+        rows: np.ndarray,
+        offset: np.ndarray,
+        counts: np.ndarray,
+        zeros: np.ndarray,
+    ) -> np.ndarray:
+        """Z at y − 1. Most counts are 1, and a zero's Z is known."""
+        several = np.flatnonzero(counts > 1)
+        lowered, spare = counts[several] - 1, np.empty((2, len(several)))
+        _solve_cells(
+            self._table, np.searchsorted(several, starts), rows[several], offset, lowered, *spare
+        )
+        zeros[several] = lowered
+        return zeros
 
     def close(self) -> None:
         """Add the products with T and X, which were kept thin until now."""
@@ -132,6 +167,15 @@ class SparsePass:
                 sums.half[strip, :m] += left[strip] @ series.T
             sums.half[:m, m:] += cross[:, degree:] + series @ square[:degree, degree:]
             sums.half[m:, m:] += 0.5 * square[degree:, degree:]
+            if sums.profile:
+                # A power of a zero's Z is a smooth curve too, so interpolate it at the same nodes.
+                at_nodes = chebyshev.chebvander(chebyshev.chebpts1(degree), degree - 1)
+                node_weights = np.linalg.solve(at_nodes.T, self._basis_sums[number])
+                for power in range(N_POWERS):
+                    sums.profile.powers[:, :, power] += (series @ at_nodes.T) ** (
+                        power + 1
+                    ) @ node_weights
+                sums.profile.noise *= self._is_noisy
 
 
 def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
@@ -217,6 +261,20 @@ def _less_zeros(
                 loss += basis[row, degree] * loss_series[k, degree]
             differences[places[entry]] = shifts[entry] - shift
             row_loss[row] += losses[entry] - loss
+
+
+@kernel
+def _add_noise(
+    starts: np.ndarray,
+    rows: np.ndarray,
+    counts: np.ndarray,
+    steps: np.ndarray,
+    weights: np.ndarray,
+    noise: np.ndarray,
+) -> None:
+    for k in range(len(noise)):
+        for entry in range(starts[k], starts[k + 1]):
+            noise[k] += weights[rows[entry]] * counts[entry] * steps[entry] ** 2
 
 
 @lean_kernel

@@ -9,6 +9,7 @@ from scipy import sparse
 from iggl_dask.design.layout import RowLayout
 from iggl_dask.design.resampling import Draw
 from iggl_dask.losses.table import LossTable
+from iggl_dask.passes.profile import ProfileSpec
 from iggl_dask.passes.sparse_gram import ZeroCurves
 
 STARTS = ("mean", "data")
@@ -29,6 +30,7 @@ class PassSpec:
     profiled: np.ndarray  # coordinates with the reparameterised Poisson loss
     first_phi: float | None  # set if even the first pass depends on φ
     tolerance: float
+    profile: ProfileSpec | None
 
     @property
     def result_bytes(self) -> int:

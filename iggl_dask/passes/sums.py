@@ -9,6 +9,7 @@ from scipy import sparse
 
 from iggl_dask._jit import kernel, read_only
 from iggl_dask.losses.table import Coordinates
+from iggl_dask.passes.profile import Profile
 
 MAX_OUTLIERS = 2_000  # more than anyone reads, and small beside a Gram matrix
 OUTLIER = np.dtype([("row", "i8"), ("column", "i8"), ("value", "f8"), ("size", "f8")])
@@ -21,11 +22,13 @@ class Cells(NamedTuple):
     terms: np.ndarray  # the design and then the offset, terms × rows
     known: np.ndarray  # a known mean like `values`, or an array with no rows
     positions: np.ndarray  # each row's position in the whole data
+    classes: np.ndarray  # of `ProfileSpec.classes`; it has no rows if there is no profile
 
     def take(self, rows: np.ndarray | slice) -> "Cells":
         known = self.known[rows] if len(self.known) else self.known
         terms = np.ascontiguousarray(self.terms[:, rows])
-        return Cells(self.values[rows], terms, known, self.positions[rows])
+        classes = np.ascontiguousarray(self.classes[:, rows])
+        return Cells(self.values[rows], terms, known, self.positions[rows], classes)
 
     def panels(self, max_rows: int) -> Iterator[tuple[slice, "Cells"]]:
         """Even runs of at most `max_rows` rows, made dense."""
@@ -64,6 +67,7 @@ class Sums:
     # the weight, Σy and Σy² of each column, which show one that has turned constant.
     steps: np.ndarray = field(default_factory=lambda: np.zeros(0))
     powers: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    profile: Profile | None = None  # only in the first pass over all rows
 
     def __sizeof__(self) -> int:
         return self.half.nbytes  # Dask weighs transfers and memory by this
@@ -89,6 +93,8 @@ class Sums:
             result.steps = add_optional(result.steps, part.steps)
             result.powers = add_optional(result.powers, part.powers)
             result.add_outliers(part.outliers)
+            if part.profile:
+                result.profile = part.profile + result.profile if result.profile else part.profile
         return result
 
     def add_panel(self, panel: np.ndarray, weights: np.ndarray) -> None:

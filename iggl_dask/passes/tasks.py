@@ -10,6 +10,7 @@ from iggl_dask.engine.scratch import Scratch
 from iggl_dask.losses.table import Coordinates
 from iggl_dask.passes import gradient_step as stepping
 from iggl_dask.passes.dense_gram import DensePass
+from iggl_dask.passes.profile import Profile
 from iggl_dask.passes.rows import Coupling, couple
 from iggl_dask.passes.sparse_gram import SparsePass
 from iggl_dask.passes.spec import STARTS, Iterate, PassSpec, Request
@@ -25,9 +26,17 @@ def row_pass(pieces: Iterable[Piece], spec: PassSpec, requests: Sequence[Request
     couplings = {
         n: coupling_at(spec, request.at) for n, request in enumerate(requests) if request.at
     }
+    for number in first:
+        if spec.profile and requests[number].draw is None:
+            totals[number].profile = Profile.zeros(spec.profile, spec.n_terms)
+    is_noisy = spec.profile.is_noisy if spec.profile else np.zeros(len(spec.table), bool)
     with spec.table.bound() as table:
-        thin = SparsePass(table, spec.curves, first_totals) if spec.curves and first else None
-        dense = DensePass(table, spec.dtype) if couplings or not thin else None
+        thin = (
+            SparsePass(table, spec.curves, first_totals, is_noisy)
+            if spec.curves and first
+            else None
+        )
+        dense = DensePass(table, spec.dtype, is_noisy) if couplings or not thin else None
         first_coupling = coupling_at(spec, None)
         for _, cells, weights in _weighted(pieces, spec, requests, totals):
             first_weights = [weights[number] for number in first]
@@ -124,11 +133,14 @@ def _weighted(
             powers = column_powers(rows.values, spec.centre, weights)
             for sums, own in zip(totals, powers, strict=True):
                 sums.powers = add_optional(sums.powers, own)
-        yield piece.start, cells_from(rows), weights
+        classes = spec.profile.classes(rows.offset, units) if spec.profile else None
+        yield piece.start, cells_from(rows, classes), weights
 
 
-def cells_from(rows: ModelRows) -> Cells:
-    return Cells(rows.values, np.vstack([rows.design, rows.offset]), rows.known, rows.positions)
+def cells_from(rows: ModelRows, classes: np.ndarray | None = None) -> Cells:
+    terms = np.vstack([rows.design, rows.offset])
+    classes = np.empty((0, len(rows.offset)), np.intp) if classes is None else classes
+    return Cells(rows.values, terms, rows.known, rows.positions, classes)
 
 
 def _opens_a_replicate(request: Request) -> bool:

@@ -19,8 +19,14 @@ def edge_list(
     strength = -precision.data[upper] / root[first] / root[second]
     if owners is not None:
         first, second = owners[first], owners[second]
+    shown = strongest_between(first, second, strength)
+    return first[shown], second[shown], strength[shown]
+
+
+def strongest_between(first: np.ndarray, second: np.ndarray, strength: np.ndarray) -> np.ndarray:
+    """The position of the strongest entry of each pair of different variables, in index order."""
     order = np.lexsort((-np.abs(strength), second, first))
-    first, second, strength = first[order], second[order], strength[order]
+    first, second = first[order], second[order]
     keep = first != second
     keep[1:] &= (first[1:] != first[:-1]) | (second[1:] != second[:-1])
-    return first[keep], second[keep], strength[keep]
+    return order[keep]

@@ -32,13 +32,17 @@ class GraphData(ResultData):
     outlier_share: pd.Series
     outliers: pd.DataFrame
     selection: pd.DataFrame | None = None
+    loadings: pd.DataFrame | None = None
+    edge_tests: np.ndarray | None = None  # standard errors and p-values, in `edge_list`'s order
 
     @cached_property
     def edges(self) -> pd.DataFrame:
-        """`source`, `target` and `partial_correlation` of each edge, strongest first."""
+        """A row for each edge, strongest first."""
         first, second, strength = edge_list(self.precision, self.owners)
         names, order = np.array(self.names, dtype=object), np.argsort(-abs(strength), kind="stable")
         columns = {"source": names[first], "target": names[second], "partial_correlation": strength}
+        if self.edge_tests is not None:
+            columns |= {"standard_error": self.edge_tests[0], "p_value": self.edge_tests[1]}
         return pd.DataFrame(columns).iloc[order].reset_index(drop=True)
 
     @property

@@ -24,7 +24,8 @@ class Graph(GraphData, Result):
     Attributes
     ----------
     edges : DataFrame
-        `source`, `target` and `partial_correlation` of each edge, strongest first.
+        `source`, `target` and `partial_correlation` of each edge, strongest first. The default
+        graph adds `standard_error` and `p_value`.
     precision : csr_array
         W, in the data's units for Gaussian and robust losses. A constant column is an isolated
         node with a 1 on the diagonal.
@@ -36,7 +37,8 @@ class Graph(GraphData, Result):
     owners : ndarray
         For each row of `precision`, the position of its variable in `names`.
     lam, phi : float
-        The penalty level λ, and the shrinkage φ on standardised columns.
+        The penalty level λ, and the shrinkage φ on standardised columns. The default graph has no
+        penalty, and its `lam` is one that gives about as many edges.
     converged : bool
         Whether both the outer loop and the solver met their tolerances.
     history : ndarray
@@ -48,7 +50,10 @@ class Graph(GraphData, Result):
     scores : dict
         Selection criteria of this graph, by name. Lower is better.
     selection : DataFrame or None
-        The `scores` table of the path from which this graph was chosen, if any.
+        The `scores` table of the path from which this graph was chosen. For the default graph,
+        a row for the proposal and one for the result.
+    loadings : DataFrame or None
+        If `factors` was given: each coordinate's correlation with each hidden factor.
     coefficients : DataFrame
         The fitted mean, with a row for the intercept and for each covariate.
     outlier_share : Series

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from iggl_dask.covariance.corrections import simple_structure
 from iggl_dask.data.reading import listed
 from iggl_dask.design.layout import with_cells
 from iggl_dask.errors import IgglWarning
@@ -16,6 +17,11 @@ from iggl_dask.fitting.sequence import Point
 from iggl_dask.passes.sums import OUTLIER
 from iggl_dask.results.public import Graph
 
+NOTHING_FOUND = (
+    "no edge stands clear of the noise. To see the strongest candidates, set n_edges (--edges) "
+    "and check them with bootstrap."
+)
+_WIDE = 1.1  # a dispersion that is worth a word
 _MANY_REJECTED = 0.3  # half again the most contamination that the paper tries
 
 
@@ -55,8 +61,11 @@ class GraphMaker:
             coefficients=self._coefficients(point),
             outlier_share=pd.Series(shares, self._names),
             outliers=cells.assign(column=self._names[cells["column"]]),
+            selection=self._stages(point),
+            loadings=self._loadings(point),
+            edge_tests=point.tests,
             settings=dict(self._settings),
-            notes=[*problem.notes, *([_CYCLED] if point.cycled else [])],
+            notes=[*problem.notes, *self._notes(point)],
             warnings=[*problem.warnings, *self._doubts(point, shares)],
         )
 
@@ -68,14 +77,62 @@ class GraphMaker:
         if point.coefficients is not None and pass_spec.n_terms:
             assert layout.design_scale is not None and layout.design_centre is not None
             values = (table.mean[:, :-1].T + point.coefficients) * pass_spec.table.units
-            values /= layout.design_scale[:, None]
-            values[0] -= layout.design_centre[1:] @ values[1:]
+            powers = layout.design_scale[-1] ** np.arange(2, 2 + layout.n_powers)
+            values /= np.append(layout.design_scale, powers)[:, None]
+            values[0] -= layout.design_centre[1:] @ values[1 : len(layout.design_centre)]
             values[0] += np.where(pass_spec.table.is_location, table.shift, 0.0)
             values[:, problem.solve_spec.constant] = np.nan
         return pd.DataFrame(values, problem.term_names, self._coordinates)
 
+    def _stages(self, point: Point) -> pd.DataFrame | None:
+        """The default graph's proposal and its result, in the columns of a path's scores."""
+        found, chance = point.thresholds, self._problem.solve_spec.chance
+        if found is None or chance is None:
+            return None
+        proposal = {"lam": found.proposal_level / np.sqrt(chance.n), "n_edges": found.n_proposed}
+        result = {"lam": point.lam, "n_edges": point.n_edges, "converged": point.converged}
+        table = pd.DataFrame([proposal | {"converged": True}, result | point.scores])
+        return table.assign(error=["", point.trouble], stage=["proposed", "pruned"])
+
+    def _loadings(self, point: Point) -> pd.DataFrame | None:
+        if point.loadings is None or not self._settings.get("factors"):
+            return None
+        whole = point.variance + np.square(point.loadings).sum(axis=0)
+        rotated = simple_structure(point.loadings / np.sqrt(whole)).T
+        names = [f"factor_{number + 1}" for number in range(rotated.shape[1])]
+        return pd.DataFrame(rotated, self._coordinates, names)
+
+    def _notes(self, point: Point) -> list[str]:
+        notes, spec = [_CYCLED] if point.cycled else [], self._problem.solve_spec
+        if point.noise_shares is not None and point.noise_shares.any():
+            share = point.noise_shares[point.noise_shares > 0].mean()
+            notes.append(
+                f"Counting noise was taken out, on average {share:.0%} of a count's variance; "
+                "count_noise=0 (--count-noise 0) keeps it."
+            )
+        if (found := point.thresholds) is None:
+            return notes
+        notes.append(
+            f"{found.n_proposed:,} edges were proposed. To stay, an edge had to reach z = "
+            f"{found.level:.2f} (for fdr {spec.choice.fdr:g}) and a size of {found.size:.3f}."
+        )
+        if found.dispersion > _WIDE:
+            remedy = "" if self._settings.get("factors") else _TRY_FACTORS
+            notes.append(
+                f"Standard errors are {found.dispersion:.1f} times those of sampling alone, "
+                f"because the graph leaves many faint correlations unexplained.{remedy}"
+            )
+        if len(ridged := np.unique(spec.owners[found.ridge > 0])):
+            notes.append(
+                f"Some columns nearly repeat others: {listed(list(self._names[ridged]), 5)}. Up to "
+                f"{found.ridge.max():.0%} was added to their variances, which shrinks their edges."
+            )
+        return notes
+
     def _doubts(self, point: Point, shares: np.ndarray) -> list[str]:
         doubts = [point.trouble] if point.trouble else []
+        if point.thresholds and not point.n_edges:
+            doubts.append(f"This is the empty graph: {NOTHING_FOUND}")
         spec = self._problem.solve_spec
         rejecting = spec.owners[spec.rejects & (shares[spec.owners] > _MANY_REJECTED)]
         if len(rejecting):
@@ -87,6 +144,7 @@ class GraphMaker:
         return doubts
 
 
+_TRY_FACTORS = ' Hidden common causes can do that; factors="auto" (--factors auto) removes them.'
 _CYCLED = (
     "Cells near the rejection threshold kept flipping between passes, "
     "so the pass with the lowest objective was kept."

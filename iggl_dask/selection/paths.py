@@ -13,7 +13,7 @@ from iggl_dask.fitting.w_step import penalty_at
 from iggl_dask.glasso import lam_max
 from iggl_dask.results.edges import edge_list
 from iggl_dask.results.public import GraphPath
-from iggl_dask.selection.graphs import GraphMaker
+from iggl_dask.selection.graphs import NOTHING_FOUND, GraphMaker
 from iggl_dask.selection.resampled_criteria import cross_validate, stars
 from iggl_dask.selection.scoring_covariance import needs_scoring_covariance, rescored
 
@@ -89,7 +89,7 @@ def _grid(driver: Driver, n_lams: int) -> list[float]:
     if saved := driver.checkpoint.get("grid"):
         return saved  # type: ignore[no-any-return]
     moments, spec = driver.first_moments, driver.problem.solve_spec
-    top = lam_max(moments.covariance, penalty_at(spec, moments.frozen.spread, 1.0)) * (1 + 1e-6)
+    top = lam_max(moments.latent, penalty_at(spec, moments.frozen, 1.0)) * (1 + 1e-6)
     span = min(0.1, 1 / math.sqrt(moments.weight * spec.rows_per_weight))
     lams = np.geomspace(top, top * span, n_lams).tolist() if top > 0 else [1.0]
     driver.checkpoint.put("grid", lams)
@@ -174,10 +174,7 @@ def _doubts(scores: pd.DataFrame, select: str, selected: int | None, m: int) -> 
         ]
     edges, eligible = scores["n_edges"], np.flatnonzero(scores[select].notna())
     if edges[selected] == 0:
-        doubts.append(
-            f"{name} chose the empty graph: no edge stands clear of the noise. To see the "
-            "strongest candidates, set n_edges (--edges) and check them with bootstrap."
-        )
+        doubts.append(f"{name} chose the empty graph: {NOTHING_FOUND}")
     elif selected == eligible[-1] and len(scores) > 1 and edges[selected] < math.comb(m, 2):
         doubts.append(
             f"{name} chose the dense end of the path ({edges[selected]:,} edges), as any criterion "

@@ -60,6 +60,8 @@ def _held_out_loss(sequence: FitSequence, totals: Sequence[Sums]) -> tuple[list[
             fitted_mean = point.coefficients
             entries = residual_products([sums.half], fitted_mean, sums.weight or 1.0)
             held_out = Covariance.of(entries).plus_outer(sequence.frozen.closure)
+            if point.loadings is not None:
+                held_out = held_out.plus_outer(point.loadings, -1.0)
         losses.append(sums.weight * (held_out.inner(point.refit) - point.refit_log_det))
     return losses, sums.weight
 

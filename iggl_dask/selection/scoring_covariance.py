@@ -10,9 +10,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from iggl_dask.covariance.moments import Moments, restored_share
+from iggl_dask.covariance.moments import Moments
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.criteria import scored
 from iggl_dask.fitting.driver import Driver
@@ -54,10 +53,9 @@ def _scored(point: Point, spec: SolveSpec, moments: Moments) -> dict[str, float]
 
 def _common_moments(driver: Driver, lam: float) -> tuple[Moments, str]:
     spec, first = driver.problem.solve_spec, driver.first_moments
-    penalty = replace(w_step.penalty_at(spec, first.frozen.spread, lam), kind="l1")
-    variance = first.frozen.spread**2 / np.maximum(1 - spec.rejects * first.down_weighted, 0.1)
-    at = Iterate.diagonal(variance, len(first.coefficients), 0.0)
-    moments, trouble = _restored(spec, first, at.precision), ""
+    penalty = replace(w_step.penalty_at(spec, first.frozen, lam), kind="l1")
+    moments, trouble = w_step.completed(spec, first, None), ""
+    at = Iterate.diagonal(moments.covariance.variance, len(first.coefficients), 0.0)
     for _ in range(_MOST_STEPS):
         solver = partial(solve, warm=at.precision, tol=_TOLERANCE / 10)
         solution = driver.engine.solve(solver, moments.covariance, penalty)
@@ -69,7 +67,7 @@ def _common_moments(driver: Driver, lam: float) -> tuple[Moments, str]:
             break
         phi = negligible_phi(spec, moments.spread, precision, None)
         at = Iterate(precision, moments.coefficients, phi, everywhere=False)
-        moments = _restored(spec, driver.moments_at(at), precision)
+        moments = w_step.completed(spec, driver.moments_at(at), at)
     else:
         # Cells at a rejection threshold flip for ever, which is harmless below the sampling noise.
         if change > 1 / np.sqrt(moments.weight * spec.rows_per_weight):
@@ -77,14 +75,3 @@ def _common_moments(driver: Driver, lam: float) -> tuple[Moments, str]:
     # An edge is informed only by the rows in which both its cells are kept.
     informed = np.mean(1 - w_step.free_shares(spec, moments)) ** 2
     return replace(moments, weight=moments.weight * float(informed)), trouble
-
-
-def _restored(spec: SolveSpec, moments: Moments, precision: sparse.csr_array) -> Moments:
-    """Complete the mean conditional covariance of the filled cells, to first order in W's edges."""
-    share, conditional = w_step.free_shares(spec, moments), 1 / precision.diagonal()
-    filled = sparse.diags_array(share * conditional)
-    unrestored = (share - restored_share(moments.frozen.missing_share)) * conditional
-    covariance = moments.covariance.plus(-(filled @ precision @ filled))
-    return replace(
-        moments, covariance=covariance.with_variance(moments.covariance.variance + unrestored)
-    )

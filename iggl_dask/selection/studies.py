@@ -1,6 +1,7 @@
 """Resampling studies: many replicates of one fit, as weights on the rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -39,10 +40,11 @@ def run_study(
         )
     stream = "bootstrap" if resample == "bootstrap" else "subsample"
     warm = full.precision if lams[0] == full.lam else None
+    start = FitSequence(
+        "", list(lams), warm=warm, prunes=bool(full.thresholds), thresholds=full.thresholds
+    )
     sequences = (
-        FitSequence(
-            f"replicate-{n}", list(lams), draw=Draw(stream, seed, n, high=kept[n]), warm=warm
-        )
+        replace(start.copy(), name=f"replicate-{n}", draw=Draw(stream, seed, n, high=kept[n]))
         for n in range(n_replicates)
     )
     seen_edges, reference = EdgeCounts(graph.owners, len(lams)), list(lams).index(graph.lam)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 from iggl_dask.errors import IgglError, InputError
 from iggl_dask.fitting.driver import Driver
 from iggl_dask.fitting.sequence import FitSequence, Point
-from iggl_dask.options import CRITERIA, check_choice, check_number, check_whole
+from iggl_dask.options import CRITERIA, SELECTIONS, check_choice, check_number, check_whole
 from iggl_dask.results.public import Graph
+from iggl_dask.selection.corrections import settle_corrections
 from iggl_dask.selection.graphs import GraphMaker
 from iggl_dask.selection.paths import run_path
 
@@ -19,7 +20,7 @@ class Target(NamedTuple):
     def checked(self) -> dict[str, Any]:
         """The settings that apply."""
         lam, n_edges, select = self
-        check_choice("select", select, CRITERIA)
+        check_choice("select", select, SELECTIONS)
         if lam is not None and n_edges is not None:
             raise InputError("Both lam and n_edges (--lam and --edges) set λ; give only one.")
         if lam is not None:
@@ -33,13 +34,14 @@ class Target(NamedTuple):
 def fit_graph(
     driver: Driver, target: Target, grid: list[float] | None = None
 ) -> tuple[Graph, Point]:
-    lam, n_edges, select = target
-    if lam is None and n_edges is None:
+    lam, n_edges, select = *target[:2], driver.settings["select"]
+    settle_corrections(driver)
+    if select in CRITERIA:
         path, points = run_path(driver, grid, select, stop_past_best=True)
         return path.best, points[path.selected or 0]
-    (point,) = driver.fit_one(
-        FitSequence("fit", [1.0 if lam is None else float(lam)], n_edges)
-    ).points
+    sequence = FitSequence("fit", [1.0 if lam is None else float(lam)], n_edges)
+    sequence.prunes = sequence.scored = select == "auto"
+    (point,) = driver.fit_one(sequence).points
     if point.precision is None:
         error = IgglError(point.trouble)
         error.add_note(point.traceback)

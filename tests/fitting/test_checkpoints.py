@@ -152,16 +152,21 @@ def test_the_frozen_version_1_checkpoint_resumes(tmp_path, monkeypatch):
 
 
 def test_records_keep_the_keys_of_the_fixture_whatever_the_fields_are_called(monkeypatch):
-    def keys(record):
+    def keys(record, path=""):
         if isinstance(record, dict):
-            return {key: keys(each) for key, each in record.items()}
-        return [keys(each) for each in record] if isinstance(record, list) else None
+            return set().union(
+                *({f"{path}/{k}", *keys(v, f"{path}/{k}")} for k, v in record.items())
+            )
+        return (
+            set().union(*(keys(each, path) for each in record))
+            if isinstance(record, list)
+            else set()
+        )
 
-    folder = FIXTURE / "checkpoint"
-    stored = Checkpoint(folder, json.loads((folder / "checkpoint.json").read_text())["identity"])
+    stored = Checkpoint(FIXTURE / "checkpoint")
     for name, kind in [("fit", FitSequence), ("replicate-3", FitSequence), ("first-pass", Sums)]:
         record = stored.get(name)
-        assert keys(records.to_record(records.from_record(kind, record))) == keys(record)
+        assert keys(records.to_record(records.from_record(kind, record))) >= keys(record)
 
     renamed = dataclasses.make_dataclass("Renamed", ["level"])
     monkeypatch.setitem(records._KEYS, renamed, "lam=level")

@@ -53,7 +53,7 @@ def test_every_criterion_finds_a_clear_graph(select):
 
 def test_a_finer_grid_changes_the_choice_little():
     data, _ = ig.simulate.gaussian(500, 60, seed=0)
-    coarse, fine = (edge_set(ig.fit(data, "gaussian", n_lams=n)) for n in (50, 200))
+    coarse, fine = (edge_set(ig.fit(data, "gaussian", select="pic", n_lams=n)) for n in (50, 200))
     assert len(coarse ^ fine) <= 0.08 * len(fine)
 
 

@@ -8,7 +8,7 @@ import iggl_dask as ig
 from iggl_dask.design.resampling import Draw
 from iggl_dask.fitting import w_step as solving
 from iggl_dask.fitting.driver import Driver
-from tests.samples import chain_edges, counts, data_for, latent
+from tests.samples import UNCORRECTED, chain_edges, counts, data_for, latent
 
 
 def replicate_strengths(study, replicate):
@@ -30,7 +30,7 @@ def strengths(graph):
         ("bernoulli", data_for("bernoulli"), {}),
         # A known mean and scale give both fits the same marginal fit.
         (ig.losses.Tukey(scale=1.3), data_for("tukey"), {"mean": 0}),
-        ("poisson", counts(), {"mean": 0.3}),
+        ("poisson", counts(), {"mean": 0.3, **UNCORRECTED}),
     ],
 )
 def test_a_replicate_equals_a_fit_on_repeated_rows(loss, data, options):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import iggl_dask as ig
-from tests.samples import assert_same_graph, chain_edges, counts, data_for, edge_set
+from tests.samples import UNCORRECTED, assert_same_graph, chain_edges, counts, data_for, edge_set
 
 
 def poisson(**options):
@@ -15,7 +15,7 @@ def test_a_numpy_poisson_equals_the_built_in_one(algorithm):
     own = ig.fit(data, poisson(anchor=0.3, name="mine"), lam=0.1, algorithm=algorithm)
     assert own.converged
     assert set(own.losses) == {"mine"}
-    assert_same_graph(own, ig.fit(data, "poisson", lam=0.1, offset=None), 1e-3)
+    assert_same_graph(own, ig.fit(data, "poisson", lam=0.1, offset=None, **UNCORRECTED), 1e-3)
 
 
 def test_any_object_with_a_value_and_a_gradient_is_a_loss():

@@ -9,6 +9,7 @@ from sklearn.covariance import graphical_lasso
 import iggl_dask as ig
 from tests.paper import oracle
 from tests.paper.samples import KIND_FOR, MIXED, distance, sample
+from tests.samples import UNCORRECTED
 
 LAM, PHI = 0.1, 0.08
 OFFSET = np.linspace(-0.3, 0.3, 150)
@@ -28,9 +29,9 @@ CASES = {
         "counts",
         lambda y: oracle.poisson(y, 0.3, OFFSET),
         "poisson",
-        {"offset": OFFSET},
+        {"offset": OFFSET, **UNCORRECTED},
     ),
-    "poisson, total": ("counts", lambda y: oracle.poisson_by_total(y, 0.3), "poisson", {}),
+    "poisson, total": ("counts", lambda y: oracle.poisson_by_total(y, 0.3), "poisson", UNCORRECTED),
 }
 
 

@@ -19,7 +19,7 @@ from iggl_dask.results.path import PathData
 from iggl_dask.results.stability import StudyData
 from iggl_dask.results.views.report import report_bytes
 
-_VERSION = 1
+_VERSION = 2
 _FORMAT = "iggl-result"
 _STORE = "result.zarr"
 _MANIFEST = "zarr.json"
@@ -166,10 +166,10 @@ def _verified_files(folder: Folder, prefix: str, out: Location) -> dict[str, byt
             raise ValueError(f"{prefix}{key} is missing") from None
 
     attributes = json.loads(read(_MANIFEST))["attributes"]
-    if attributes["version"] != _VERSION:
+    if attributes["version"] not in range(1, _VERSION + 1):
         raise StorageError(
             f"{out} has result format {attributes['version']!r}, and iggl-dask {__version__} "
-            f"reads format {_VERSION}. Upgrade iggl-dask."
+            f"reads up to format {_VERSION}. Upgrade iggl-dask."
         )
     files = {}
     for key, digest in attributes["sha256"].items():

@@ -50,7 +50,7 @@ def path_charts(result: ResultData) -> list[Chart]:
     if isinstance(result, PathData):
         scores, select = result.scores, result.select
         chosen = None if result.selected is None else chosen
-    elif fit.selection is not None:
+    elif fit.selection is not None and fit.edge_tests is None:
         scores, select = fit.selection, str(fit.settings.get("select"))
     else:
         return []

@@ -36,6 +36,8 @@ _HEADINGS = {
     "lam": "λ",
     "lower": "2.5%",
     "upper": "97.5%",
+    "standard_error": "std. error",
+    "p_value": "p",
     "sign_agreement": "same sign",
 }
 
@@ -61,7 +63,7 @@ def report_bytes(result: ResultData, labels: Labels = None) -> bytes:
     tables = {"edges": _edge_table(fit.names, edges.head(_MOST_TABLE_ROWS))}
     scores = getattr(result, "scores", None)
     scores = scores if isinstance(scores, pd.DataFrame) else fit.selection
-    if scores is not None:
+    if scores is not None and fit.edge_tests is None:
         tables["scores"] = _columns(scores)
     if len(fit.outliers):
         tables["outliers"] = _columns(fit.outliers)
@@ -80,6 +82,7 @@ def report_bytes(result: ResultData, labels: Labels = None) -> bytes:
     return page.render(
         **_words(result),
         version=__version__,
+        is_shrunk=fit.edge_tests is None,
         is_study=isinstance(result, StudyData),
         scene=scene,
         tables=tables,

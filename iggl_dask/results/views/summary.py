@@ -77,10 +77,16 @@ def facts(result: ResultData) -> Facts:
     state = "converged" if fit.converged else "NOT converged"
     passes = counted(fit.n_passes, "pass", "passes")
     rows += [
-        ("Lambda", f"{fit.lam:.4g}{_how_chosen(result)}"),
+        ("Lambda", f"{fit.lam:.4g}{_how_chosen(result)}")
+        if fit.edge_tests is None
+        else (
+            "Selection",
+            f"tested edges, refitted without a penalty (lambda {fit.lam:.3g} gives as many)",
+        ),
         ("Full fit" if isinstance(result, StudyData) else "Edges", _edge_counts(fit)),
         ("Fit", f"{state} after {passes}, duality gap {fit.gap:.1e}"),
     ]
+    rows += _factors(fit)
     if len(most := most_down_weighted(fit, 3)):
         share = fit.outlier_share
         worst = ", ".join(f"{name} ({part:.1%})" for name, part in most.items())
@@ -91,6 +97,18 @@ def facts(result: ResultData) -> Facts:
 def most_down_weighted(fit: GraphData, count: int) -> pd.Series:
     share = fit.outlier_share.astype(float)
     return share[share > 0].nlargest(count)
+
+
+def _factors(fit: GraphData) -> Facts:
+    """Each hidden factor by its strongest variables."""
+    if fit.loadings is None:
+        return []
+    rows = []
+    for number, (_, column) in enumerate(fit.loadings.items(), 1):
+        strongest = column.iloc[np.argsort(-column.abs().to_numpy(), kind="stable")[:_FEW_NAMES]]
+        names = ", ".join(f"{name} {loading:+.2f}" for name, loading in strongest.items())
+        rows.append((f"Factor {number}", f"{(column**2).mean():.1%} of the variance; {names}"))
+    return rows or [("Factors", "none was found")]
 
 
 def _losses(fit: GraphData) -> str:
@@ -167,6 +185,8 @@ def _edge_lines(edges: pd.DataFrame) -> list[str]:
     lines = []
     for pair, edge in zip(pairs, edges.itertuples(), strict=True):
         line = f"  {pair:<{width}}  {edge.partial_correlation:+.3f}"
+        if "standard_error" in edges:
+            line += f" ± {edge.standard_error:.3f}"
         if "frequency" in edges:
             line += f"  [{edge.lower:+.3f}, {edge.upper:+.3f}]  in {edge.frequency:.0%}"
         lines.append(line)

@@ -1,0 +1,119 @@
+"""How large a correlation two unrelated columns reach by chance.
+
+Between rare or heavy-tailed columns it is far from normal: one shared row can make a large
+correlation. So each pair gets a Poisson tail with the variance and the skewness of its own sum of
+products, which follow from each column's moments among like rows. A *level* is the normal z with
+the same tail probability. docs/default-graph.md has the formulas.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from iggl_dask._jit import kernel, read_only
+from iggl_dask.passes.profile import Profile
+
+_NEWTON_STEPS = 6  # from Bennett's bound, these reach the root to six digits
+_BOUNDED = 6  # a correlation cannot pass 1, which takes this over n from its kurtosis
+_NEARLY_NORMAL = 1e-4  # below this, the Poisson formulas lose their digits
+
+
+@dataclass(frozen=True)
+class Chance:
+    """The null distribution of every pair's correlation."""
+
+    n: float
+    cumulants: np.ndarray  # coordinates × (2nd, 3rd, 4th) × strata, each times √(stratum's share)
+    clustering: np.ndarray  # groups add the product of a pair's two entries to its variance
+    informed: np.ndarray  # the share of each coordinate's cells that are not filled in
+    n_fillings: float = math.inf  # passes so far; each takes a filled S part of the way
+
+    def among(self, members: np.ndarray) -> "Chance":
+        cumulants, clustering = self.cumulants[members], self.clustering[members]
+        return Chance(self.n, cumulants, clustering, self.informed[members], self.n_fillings)
+
+    def null(
+        self, rows: np.ndarray, columns: np.ndarray, signs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The standard deviation of each pair's correlation, and the skewness of its tail."""
+        sums = np.empty((3, len(rows)))
+        _pair_sums(read_only(self.cumulants), rows.astype(np.intp), columns.astype(np.intp), sums)
+        variance, third, fourth = np.maximum(sums[0], 1 / self.n), sums[1], sums[2]
+        # Filled cells and groups of like rows both leave a pair fewer rows than n.
+        informed = self.informed[rows] * self.informed[columns]
+        n = self.n * informed / (1 + self.clustering[rows] * self.clustering[columns] / variance)
+        skewness = np.sign(signs) * third / variance**1.5
+        # A Poisson's kurtosis is its skewness squared. Any more makes both tails longer.
+        longer = np.sqrt(np.maximum(fourth / variance**2 - _BOUNDED, 0)) - np.abs(skewness)
+        skewness = np.maximum(skewness + np.maximum(longer, 0), 0)
+        reached = 1 - (1 - informed) ** self.n_fillings
+        return reached * np.sqrt(variance / n), skewness / np.sqrt(n)
+
+    def levels(self, rows: np.ndarray, columns: np.ndarray, correlations: np.ndarray) -> np.ndarray:
+        """The level that each pair reaches with this correlation."""
+        deviation, skewness = self.null(rows, columns, correlations)
+        z = np.abs(correlations) / deviation
+        x = np.maximum(skewness * z, _NEARLY_NORMAL)
+        return z * np.sqrt(2 * _poisson_rate(x)) / x
+
+    def needed(
+        self, rows: np.ndarray, columns: np.ndarray, signs: np.ndarray, level: float
+    ) -> np.ndarray:
+        """The size of the correlation with which each pair reaches `level`."""
+        deviation, skewness = self.null(rows, columns, signs)
+        target = np.maximum(skewness * level, _NEARLY_NORMAL)
+        x = target + target**2 / 6
+        for _ in range(_NEWTON_STEPS):
+            x -= (_poisson_rate(x) - target**2 / 2) / np.log1p(x)
+        return deviation * level * x / target
+
+
+def chance_from(
+    profile: Profile,
+    n_strata: int,
+    coefficients: np.ndarray,
+    variance: np.ndarray,
+    n: float,
+    group_size: float,
+) -> Chance:
+    """`variance` is the diagonal of S, and `group_size` that of the mean row's group, or 1."""
+    weight, fitted = profile.design[0], coefficients.T @ profile.design[1:]
+    strata, total = np.flatnonzero(weight[:n_strata] > 0), weight[:n_strata].sum()
+    share, mean = weight[strata] / total, fitted[:, strata] / weight[strata]
+    p1, p2, p3, p4 = np.moveaxis(profile.powers[:, strata] / weight[strata, None], -1, 0)
+    second = np.maximum(p2 - 2 * mean * p1 + mean**2, 0.0)
+    third = p3 - 3 * mean * p2 + 3 * mean**2 * p1 - mean**3
+    fourth = p4 - 4 * mean * p3 + 6 * mean**2 * p2 - 4 * mean**3 * p1 + mean**4 - 3 * second**2
+    varies = (second @ share > 0)[:, None]
+    unit = np.where(varies, (second @ share)[:, None], np.inf)
+    scaled = np.where(varies, second / unit, 1.0), third / unit**1.5, fourth / unit**2
+    clustering = np.zeros(len(variance))
+    if group_size > 1:
+        # Groups are independent, so a bucket's sum has the variance of its groups' sums together.
+        squares = np.square(profile.powers[:, n_strata:, 0] - fitted[:, n_strata:]).sum(axis=1)
+        growth = squares * n / total**2 / variance
+        clustering = np.clip(growth - 1, 0, group_size - 1) / math.sqrt(group_size - 1)
+    cumulants = np.stack(scaled, axis=1) * np.sqrt(share)
+    return Chance(max(n - len(coefficients), 1.0), cumulants, clustering, np.ones(len(variance)))
+
+
+def _poisson_rate(x: np.ndarray) -> np.ndarray:
+    """How fast, for a unit of its mean, a Poisson's chance falls of exceeding it 1 + x times."""
+    return (1 + x) * np.log1p(x) - x
+
+
+@kernel
+def _pair_sums(
+    cumulants: np.ndarray, rows: np.ndarray, columns: np.ndarray, sums: np.ndarray
+) -> None:
+    for pair in range(len(rows)):
+        for order in range(3):
+            first, second, total = (
+                cumulants[rows[pair], order],
+                cumulants[columns[pair], order],
+                0.0,
+            )
+            for stratum in range(len(first)):
+                total += first[stratum] * second[stratum]
+            sums[order, pair] = total

@@ -1,0 +1,78 @@
+"""What is taken out of S before a graph is fitted: hidden factors, and counting noise."""
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.covariance.matrix import Covariance
+
+_SMALL = 300  # up to this size, a dense eigensolver is quicker than Lanczos's method
+_MOST_ROTATIONS = 200  # any rotation is as true as another, so it need not be the very best
+_NOISE_MARGIN = 0.98  # of the most that can go, so that what is left stays clearly definite
+_LEAST_SHARE = 0.05  # smaller shares count as this in the cap, which keeps its problem well scaled
+
+
+def top_factors(S: Covariance, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest eigenvalues of the correlation matrix, falling, and their vectors in rows."""
+    values, vectors = _eigenpairs(S, S.variance**-0.5, count, largest=True)
+    return values[::-1], vectors.T[::-1]
+
+
+def loadings_of(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The L for which C − LᵀL has these eigenvalues lowered to the mean of the others."""
+    m = vectors.shape[1]
+    rest = (m - values.sum()) / (m - len(values))
+    return np.sqrt(np.maximum(values - rest, 0))[:, None] * vectors
+
+
+def simple_structure(loadings: np.ndarray) -> np.ndarray:
+    """Kaiser's varimax rotation, which leaves LᵀL as it is and gives each factor its own variables.
+
+    The largest factor comes first, and the largest loading of each is positive.
+    """
+    rotated = loadings
+    for _ in range(_MOST_ROTATIONS if len(loadings) > 1 else 0):
+        squares, before = rotated**2, rotated
+        u, _, vt = np.linalg.svd((rotated * (squares - squares.mean(axis=1)[:, None])) @ loadings.T)
+        rotated = u @ vt @ loadings
+        if np.abs(rotated - before).max() < 1e-6:
+            break
+    rotated = rotated[np.argsort(-np.square(rotated).sum(axis=1), kind="stable")]
+    largest = np.take_along_axis(rotated, np.abs(rotated).argmax(axis=1)[:, None], axis=1)
+    return rotated * np.where(largest < 0, -1, 1)
+
+
+def room_for_noise(S: Covariance, shares: np.ndarray) -> float:
+    """The multiple of these shares of the variances that can go with S still positive definite."""
+    scale = (np.maximum(shares, _LEAST_SHARE) * S.variance) ** -0.5
+    return _NOISE_MARGIN * max(float(_eigenpairs(S, scale, 1, largest=False)[0][0]), 0.0)
+
+
+def with_noise(precision: sparse.csr_array, noise: np.ndarray) -> sparse.csr_array:
+    """(W⁻¹ + diag(noise))⁻¹ to first order in the edges. It is definite, and as sparse as W."""
+    if not noise.any():
+        return precision
+    kept = sparse.diags_array(1 / (1 + noise * precision.diagonal()))
+    diluted = kept @ precision @ kept
+    return sparse.csr_array(
+        diluted + sparse.diags_array(kept @ precision.diagonal() - diluted.diagonal())
+    )
+
+
+def _eigenpairs(
+    S: Covariance, scale: np.ndarray, count: int, largest: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some extreme eigenpairs of S_jk·scale_j·scale_k, in rising order."""
+    m = len(S)
+    if m <= max(_SMALL, 4 * count):
+        values, vectors = np.linalg.eigh(S.block(np.arange(m), np.arange(m), scale))
+        chosen = slice(m - count, m) if largest else slice(count)
+        return values[chosen], vectors[:, chosen]
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    # The shift makes the tolerance an absolute one, for a least eigenvalue near zero.
+    operator = LinearOperator(
+        (m, m), lambda x: scale * (S @ (scale * x.ravel())) + x.ravel(), dtype=float
+    )
+    which, tol = ("LA", 1e-9) if largest else ("SA", (1 - _NOISE_MARGIN) / 4)
+    values, vectors = eigsh(operator, count, which=which, v0=np.cos(np.arange(m)), tol=tol)
+    return values - 1 - (0 if largest else tol), vectors

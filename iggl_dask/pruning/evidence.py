@@ -1,0 +1,71 @@
+"""What the data says about edges: S, the noise in it, and what chance alone would give."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.covariance.chance import Chance
+from iggl_dask.covariance.matrix import Covariance
+from iggl_dask.glasso import Penalty
+
+
+@dataclass(frozen=True)
+class Evidence:
+    observed: Covariance
+    noise: np.ndarray  # the part of each variance that is counting noise
+    chance: Chance
+    free: sparse.csr_array | None = None  # pairs that are edges in any case
+    forbidden: sparse.csr_array | None = None
+    n_isolated: int = 0
+
+    @property
+    def latent(self) -> Covariance:
+        return self.observed.with_variance(self.observed.variance - self.noise)
+
+    @property
+    def spread(self) -> np.ndarray:
+        return np.sqrt(self.observed.variance)
+
+    @property
+    def n_pairs(self) -> int:
+        """Those that are on trial."""
+        n_settled = sum(each.nnz // 2 for each in (self.free, self.forbidden) if each is not None)
+        return max(1, math.comb(len(self.noise) - self.n_isolated, 2) - n_settled)
+
+    def correlations(self, edges: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ends of each edge, and their observed correlation."""
+        (j, k), spread = sparse.triu(edges, 1).coords, self.spread
+        return j, k, self.observed.at(j, k) / spread[j] / spread[k]
+
+    def widened(self, dispersion: float) -> "Evidence":
+        """The same, with every standard error multiplied by `dispersion`."""
+        return replace(self, chance=replace(self.chance, n=self.chance.n / dispersion**2))
+
+    def penalty_at(self, level: float) -> Penalty:
+        """The ℓ1 penalty that a lone pair overcomes when it reaches `level`."""
+        extra = partial(surcharge, self.chance, level, level, self.spread)
+        lam = level / math.sqrt(self.chance.n)
+        return Penalty(lam, self.spread, free=self.free, forbidden=self.forbidden, surcharge=extra)
+
+
+def surcharge(
+    chance: Chance,
+    level: float,
+    paid: float,
+    spread: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    signs: np.ndarray,
+) -> np.ndarray:
+    """What each pair needs to reach `level`, beyond `paid` standard errors of normal columns."""
+    extra = chance.needed(rows, columns, signs, level) - paid / math.sqrt(chance.n)
+    return np.maximum(extra, 0.0) * spread[rows] * spread[columns]
+
+
+def pattern(rows: np.ndarray, columns: np.ndarray, m: int) -> sparse.csr_array:
+    """A symmetric matrix that marks these pairs."""
+    half = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (m, m))
+    return half + half.T

@@ -1,0 +1,145 @@
+"""The default graph's edges: propose, refit, prune. docs/default-graph.md explains the method."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse, special
+
+from iggl_dask.glasso import Solution, refit
+from iggl_dask.pruning.edge_tests import EdgeTests
+from iggl_dask.pruning.evidence import Evidence, pattern
+from iggl_dask.pruning.proposal import ROUGH_TOL, proposal_at, propose
+from iggl_dask.pruning.residuals import Residuals
+
+# The rule controls the false share on average. Aiming at half keeps a single graph under `fdr`.
+_AIM = 0.5
+_TWIN_SIZE = 0.3  # larger edges count as this, or a few near-twins would make all others look small
+_EASING = (0.6, 0.8)  # of the thresholds in the first rounds, while many edges mask each other
+_MOST_RETURNS = 6  # rounds in which absent pairs may come back
+_FEW = 0.1  # the share of edges whose dropping leaves a fit settled enough to read its residuals
+_WORTH_ANOTHER_RETURN = 0.02  # the growth of the graph through the last one
+_PINNED = 0.1  # a variable that its neighbours leave less of its variance is nearly a copy
+_RIDGES = (0.01, 0.1, 1.0)  # shares of a variance. The last makes any S definite
+_MOST_SWEEPS = 150  # a refit that needs more is too near to having no solution
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """What the full data decides, and a replicate takes over."""
+
+    proposal_level: float
+    n_proposed: int
+    dispersion: float  # multiplies every standard error
+    background: float  # the dispersion about the pruned graph, from which a pair must stand out
+    level: float
+    size: float  # of a partial correlation
+    ridge: np.ndarray  # the share that was added to each variance so that a refit exists
+
+
+def prune(
+    evidence: Evidence,
+    fdr: float,
+    min_size: float,
+    tol: float,
+    given: Thresholds | None = None,
+    within: sparse.csr_array | None = None,
+) -> tuple[Solution, Thresholds]:
+    """The unpenalised fit on the edges that pass. With `within`, an earlier fit, edges only go."""
+    m = len(evidence.noise)
+    if given is None:
+        level, warm = propose(evidence)
+        found = Thresholds(level, (warm.nnz - m) // 2, np.inf, 1.0, 0.0, 0.0, np.zeros(m))
+    else:
+        found, warm = (
+            given,
+            proposal_at(evidence, given.proposal_level) if within is None else within,
+        )
+    support, tried = warm != 0, sparse.csr_array((m, m), dtype=bool)
+    easing, n_returns = (_EASING, _MOST_RETURNS) if within is None else ((), 0)
+    n_before, accuracy = 0, ROUGH_TOL if within is None else tol
+    for ease in itertools.chain(easing, itertools.repeat(1.0)):
+        solution, ridge = _refit(evidence, support, warm, found.ridge, accuracy)
+        warm, found = solution.precision, replace(found, ridge=ridge)
+        if found.dispersion == np.inf:
+            found = replace(found, dispersion=Residuals(evidence, warm).dispersion())
+        tests = EdgeTests(evidence.widened(found.dispersion), warm, ridge)
+        found = found if given else _with_bars(found, tests, evidence.n_pairs, fdr, min_size)
+        weak = tests.weak(ease * found.level, ease * found.size)
+        support = pattern(tests.rows[~weak], tests.columns[~weak], m)
+        if ease < 1:
+            continue
+        if n_returns and weak.sum() <= _FEW * len(weak):
+            if support.nnz >= (1 + _WORTH_ANOTHER_RETURN) * n_before:
+                residuals, n_returns, n_before = (
+                    Residuals(evidence, warm),
+                    n_returns - 1,
+                    support.nnz,
+                )
+                background = residuals.dispersion() if given is None else found.background
+                # A graph denser than the proposal can explain more than it did.
+                found = replace(
+                    found, background=background, dispersion=min(found.dispersion, background)
+                )
+                back = residuals.returning(found.level, found.size, background, tried)
+                support, tried = support + back, tried + back
+                if back.nnz:
+                    continue
+            n_returns = 0
+        if not weak.any():
+            if accuracy == tol:
+                break
+            accuracy = tol
+    return solution, found
+
+
+def false_discovery_level(levels: np.ndarray, n_pairs: int, rate: float) -> float:
+    """Benjamini and Hochberg's rule, as the level to reach. Pairs without a level fail."""
+    ranks = np.arange(1, len(levels) + 2)
+    bars = -special.ndtri(np.minimum(rate * ranks / n_pairs, 1) / 2)
+    passing = np.flatnonzero(np.sort(levels)[::-1] >= bars[:-1])
+    return float(bars[passing[-1] if len(passing) else 0])
+
+
+def typical_size(partials: np.ndarray) -> float:
+    """The size above which half of the sum of squares lies."""
+    squares = np.sort(np.minimum(np.abs(partials), _TWIN_SIZE) ** 2)
+    total = np.cumsum(squares)
+    return float(np.sqrt(squares[np.searchsorted(total, total[-1] / 2)])) if len(squares) else 0.0
+
+
+def _with_bars(
+    found: Thresholds, tests: EdgeTests, n_pairs: int, fdr: float, min_size: float
+) -> Thresholds:
+    on_trial = ~tests.is_free & (tests.rows < tests.columns)
+    level = false_discovery_level(tests.levels[on_trial], n_pairs, _AIM * fdr)
+    size = min_size * typical_size(tests.partial[on_trial & (tests.levels >= level)])
+    return replace(found, level=level, size=size)
+
+
+def _refit(
+    evidence: Evidence,
+    support: sparse.csr_array,
+    warm: sparse.csr_array,
+    ridge: np.ndarray,
+    tol: float,
+) -> tuple[Solution, np.ndarray]:
+    """The fit on `support`, with no more of a ridge than it needs.
+
+    Columns that repeat others have no fit of their own. They get a ridge first, and all the others
+    only if that does not help.
+    """
+    latent, variance = evidence.latent, evidence.observed.variance
+    pinned = warm.diagonal() * variance > 1 / _PINNED
+    *ends, correlations = evidence.correlations(support)
+    pinned[np.array(ends)[:, 1 - correlations**2 < _PINNED]] = True
+    attempts = [0.0, *(size * pinned for size in _RIDGES[:-1]), *_RIDGES]
+    for number, least in enumerate(attempts):
+        if number and (ridge >= least).all():
+            continue
+        ridge = np.maximum(ridge, least)
+        S = latent.with_variance(latent.variance + ridge * variance)
+        solution = refit(S, support, warm=warm, tol=tol, max_iter=_MOST_SWEEPS)
+        if solution is not None and solution.converged:
+            return solution, ridge
+    raise FloatingPointError("the edges have no unpenalised fit, even with a ridge")
