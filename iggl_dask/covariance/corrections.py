@@ -58,6 +58,22 @@ def with_noise(precision: sparse.csr_array, noise: np.ndarray) -> sparse.csr_arr
     )
 
 
+def noisy_solve(precision: sparse.csr_array, noise: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """(W⁻¹ + diag(noise))⁻¹ times a vector, by Woodbury's identity."""
+    plain = precision @ vector
+    if not noise.any():
+        return plain
+    from scipy.sparse.linalg import cg
+
+    root = sparse.diags_array(np.sqrt(noise))
+    inner, failed = cg(
+        sparse.eye_array(len(noise)) + root @ precision @ root, root @ plain, rtol=1e-10
+    )
+    if failed:
+        raise FloatingPointError("the fit with its counting noise could not be inverted")
+    return plain - precision @ (root @ inner)
+
+
 def _eigenpairs(
     S: Covariance, scale: np.ndarray, count: int, largest: bool
 ) -> tuple[np.ndarray, np.ndarray]:

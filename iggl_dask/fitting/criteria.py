@@ -47,7 +47,7 @@ def with_tests(spec: SolveSpec, moments: Moments, point: Point) -> Point:
     """A pruned point with its tests, and the λ at which an ℓ1 graph has about as many edges."""
     assert point.precision is not None and point.thresholds is not None
     evidence = w_step.evidence_from(spec, moments, math.inf).widened(point.thresholds.dispersion)
-    tests = EdgeTests(evidence, point.precision, point.thresholds.ridge)
+    tests = EdgeTests(evidence.given(point.precision), point.precision, point.thresholds.ridge)
     upper = np.flatnonzero(tests.rows < tests.columns)
     shown = upper[
         strongest_between(

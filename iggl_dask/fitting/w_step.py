@@ -49,7 +49,10 @@ def evidence_from(spec: SolveSpec, moments: Moments, n_passes: float) -> Evidenc
         (spec.penalty.free, spec.penalty.forbidden),
         int(moments.frozen.isolated.sum()),
     )
-    return Evidence(moments.covariance, moments.noise, chance, *pairs, n_isolated)
+    hidden = np.vstack([moments.frozen.closure, moments.loadings])
+    return Evidence(
+        moments.covariance, moments.noise, chance, *pairs, n_isolated, hidden[hidden.any(axis=1)]
+    )
 
 
 def count_edges(spec: SolveSpec, precision: sparse.csr_array) -> int:

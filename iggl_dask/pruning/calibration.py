@@ -40,7 +40,8 @@ def noise_multiple(evidence: Evidence) -> float:
     shares = (evidence.noise / evidence.observed.variance)[members]
     most = min(MOST_NOISE, room_for_noise(correlation, shares))
     free = None if evidence.free is None else evidence.free[members][:, members]
-    trial = Evidence(correlation, shares, evidence.chance.among(members), free)
+    hidden = None if evidence.hidden is None else (evidence.hidden / evidence.spread)[:, members]
+    trial = Evidence(correlation, shares, evidence.chance.among(members), free, hidden=hidden)
     multiples = [most * step for step in _NOISE_STEPS]
     if most * shares.max() < 0.1:  # too little to change a graph
         return 0.0
@@ -67,15 +68,24 @@ def _score(evidence: Evidence, loadings: np.ndarray | None = None) -> float:
     """PIC of the observed correlations under W⁻¹ + diag(noise) + LᵀL."""
     m, spread = len(evidence.noise), evidence.spread
     loadings = np.empty((0, m)) if loadings is None else loadings
-    rest = replace(evidence, observed=evidence.observed.plus_outer(loadings * spread, -1.0))
+    hidden = np.empty((0, m)) if evidence.hidden is None else evidence.hidden
+    observed = evidence.observed.plus_outer(loadings * spread, -1.0)
+    rest = replace(evidence, observed=observed, hidden=np.vstack([hidden, loadings * spread]))
     precision = prune(rest, _FDR, _MIN_SIZE, ROUGH_TOL)[0].precision
     model = (
         inverse_of(precision, spread) + loadings.T @ loadings + np.diag(evidence.noise / spread**2)
     )
     correlation = evidence.observed.block(np.arange(m), np.arange(m), 1 / spread)
-    fit = np.linalg.slogdet(model)[1] + np.trace(np.linalg.solve(model, correlation))
-    n = evidence.chance.n
-    return pic(n * fit, (precision.nnz - m) // 2, m) + loadings.size * math.log(n)
+    inverse = np.linalg.inv(model)
+    fit = np.linalg.slogdet(model)[1] + np.vdot(inverse, correlation)
+    # Nothing was observed along the hidden directions, so the likelihood leaves them out.
+    along = np.linalg.qr((hidden / spread).T).Q
+    weights = inverse @ along
+    information = along.T @ weights
+    fit += np.linalg.slogdet(information)[1]
+    fit -= np.trace(np.linalg.solve(information, weights.T @ correlation @ weights))
+    # A loading costs what an edge does, or an observed hub would be taken for a hidden factor.
+    return pic(evidence.chance.n * fit, (precision.nnz - m) // 2 + loadings.size, m)
 
 
 def _most_linked(evidence: Evidence) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask.covariance.chance import Chance
+from iggl_dask.covariance.corrections import noisy_solve
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.glasso import Penalty
 
@@ -20,6 +21,8 @@ class Evidence:
     free: sparse.csr_array | None = None  # pairs that are edges in any case
     forbidden: sparse.csr_array | None = None
     n_isolated: int = 0
+    # In rows, the directions along which S is only a guess: the row total's, and any factor's.
+    hidden: np.ndarray | None = None
 
     @property
     def latent(self) -> Covariance:
@@ -39,6 +42,24 @@ class Evidence:
         """The ends of each edge, and their observed correlation."""
         (j, k), spread = sparse.triu(edges, 1).coords, self.spread
         return j, k, self.observed.at(j, k) / spread[j] / spread[k]
+
+    def given(self, precision: sparse.csr_array) -> "Evidence":
+        """The evidence with its hidden directions filled in from this fit, as a step of EM.
+
+        Taking out the row total or a factor also takes the graph's own variance in that direction.
+        A guess at it leaves a small false link between every pair.
+        """
+        if self.hidden is None or not len(self.hidden):
+            return self
+        along = np.linalg.qr(self.hidden.T).Q
+        weights = np.transpose([noisy_solve(precision, self.noise, each) for each in along.T])
+        uncertainty = np.linalg.inv(along.T @ weights)
+        estimator = weights @ uncertainty  # of a row's position along the directions
+        shared = self.observed @ estimator
+        # S gains along·halfᵀ + half·alongᵀ, which is a difference of squares.
+        half = along @ (estimator.T @ shared + uncertainty) / 2 - shared
+        filled = self.observed.plus_outer((along + half).T, 0.5).plus_outer((along - half).T, -0.5)
+        return replace(self, observed=filled)
 
     def widened(self, dispersion: float) -> "Evidence":
         """The same, with every standard error multiplied by `dispersion`."""

@@ -1,6 +1,6 @@
 """The default graph's edges: propose, refit, prune. docs/default-graph.md explains the method."""
 
-import itertools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +19,8 @@ _EASING = (0.6, 0.8)  # of the thresholds in the first rounds, while many edges 
 _MOST_RETURNS = 6  # rounds in which absent pairs may come back
 _FEW = 0.1  # the share of edges whose dropping leaves a fit settled enough to read its residuals
 _WORTH_ANOTHER_RETURN = 0.02  # the growth of the graph through the last one
+_UNFELT = 0.05  # standard errors, in a variance
+_MOST_FILLINGS = 50  # a graph that needs more cannot tell the fillings apart, so any will do
 _PINNED = 0.1  # a variable that its neighbours leave less of its variance is nearly a copy
 _RIDGES = (0.01, 0.1, 1.0)  # shares of a variance. The last makes any S definite
 _MOST_SWEEPS = 150  # a refit that needs more is too near to having no solution
@@ -46,51 +48,85 @@ def prune(
     within: sparse.csr_array | None = None,
 ) -> tuple[Solution, Thresholds]:
     """The unpenalised fit on the edges that pass. With `within`, an earlier fit, edges only go."""
-    m = len(evidence.noise)
-    if given is None:
-        level, warm = propose(evidence)
-        found = Thresholds(level, (warm.nnz - m) // 2, np.inf, 1.0, 0.0, 0.0, np.zeros(m))
-    else:
-        found, warm = (
-            given,
-            proposal_at(evidence, given.proposal_level) if within is None else within,
-        )
-    support, tried = warm != 0, sparse.csr_array((m, m), dtype=bool)
-    easing, n_returns = (_EASING, _MOST_RETURNS) if within is None else ((), 0)
-    n_before, accuracy = 0, ROUGH_TOL if within is None else tol
-    for ease in itertools.chain(easing, itertools.repeat(1.0)):
-        solution, ridge = _refit(evidence, support, warm, found.ridge, accuracy)
-        warm, found = solution.precision, replace(found, ridge=ridge)
-        if found.dispersion == np.inf:
-            found = replace(found, dispersion=Residuals(evidence, warm).dispersion())
-        tests = EdgeTests(evidence.widened(found.dispersion), warm, ridge)
-        found = found if given else _with_bars(found, tests, evidence.n_pairs, fdr, min_size)
-        weak = tests.weak(ease * found.level, ease * found.size)
-        support = pattern(tests.rows[~weak], tests.columns[~weak], m)
-        if ease < 1:
-            continue
-        if n_returns and weak.sum() <= _FEW * len(weak):
-            if support.nnz >= (1 + _WORTH_ANOTHER_RETURN) * n_before:
-                residuals, n_returns, n_before = (
-                    Residuals(evidence, warm),
-                    n_returns - 1,
-                    support.nnz,
-                )
-                background = residuals.dispersion() if given is None else found.background
-                # A graph denser than the proposal can explain more than it did.
-                found = replace(
-                    found, background=background, dispersion=min(found.dispersion, background)
-                )
-                back = residuals.returning(found.level, found.size, background, tried)
-                support, tried = support + back, tried + back
-                if back.nnz:
-                    continue
-            n_returns = 0
-        if not weak.any():
-            if accuracy == tol:
+    state = _Pruning(evidence, fdr, min_size, given, within)
+    if within is None:
+        for ease in _EASING:
+            state.round(ROUGH_TOL, ease)
+        n_before = 0
+        for _ in range(_MOST_RETURNS):
+            while state.round(ROUGH_TOL) > _FEW * state.support.nnz:
+                pass
+            if state.support.nnz < (1 + _WORTH_ANOTHER_RETURN) * n_before:
                 break
-            accuracy = tol
-    return solution, found
+            n_before = state.support.nnz
+            if not state.let_pairs_return():
+                break
+    n_fillings = 0
+    while state.round(tol) or (
+        state.filling_moved and (n_fillings := n_fillings + 1) < _MOST_FILLINGS
+    ):
+        pass
+    return state.solution, state.found
+
+
+class _Pruning:
+    """A support on its way from the proposal to the result."""
+
+    solution: Solution  # the last refit
+    filling_moved: bool  # whether the last step of EM, in `Evidence.given`, was still felt
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        fdr: float,
+        min_size: float,
+        given: Thresholds | None,
+        within: sparse.csr_array | None,
+    ) -> None:
+        m = len(evidence.noise)
+        self._original, self._wishes = evidence, None if given else (fdr, min_size)
+        if given is None:
+            level, self._warm = propose(evidence)
+            n_proposed = (self._warm.nnz - m) // 2
+            self.found = Thresholds(level, n_proposed, np.inf, 1.0, 0.0, 0.0, np.zeros(m))
+        else:
+            self.found = given
+            self._warm = proposal_at(evidence, given.proposal_level) if within is None else within
+        self.support, self._tried = self._warm != 0, sparse.csr_array((m, m), dtype=bool)
+        self._evidence = evidence.given(self._warm)
+
+    def round(self, tol: float, ease: float = 1.0) -> int:
+        """Refit, test and drop. Returns the number of entries that went."""
+        evidence, found = self._evidence, self.found
+        self.solution, ridge = _refit(evidence, self.support, self._warm, found.ridge, tol)
+        self._warm, found = self.solution.precision, replace(found, ridge=ridge)
+        if found.dispersion == np.inf:
+            found = replace(found, dispersion=Residuals(evidence, self._warm).dispersion())
+        tests = EdgeTests(evidence.widened(found.dispersion), self._warm, ridge)
+        if self._wishes:
+            found = _with_bars(found, tests, evidence.n_pairs, *self._wishes)
+        weak = tests.weak(ease * found.level, ease * found.size)
+        self.found, self.support = (
+            found,
+            pattern(tests.rows[~weak], tests.columns[~weak], len(ridge)),
+        )
+        self._evidence = self._original.given(self._warm)
+        moved = np.abs(self._evidence.observed.variance / evidence.observed.variance - 1).max()
+        self.filling_moved = moved * math.sqrt(evidence.chance.n) > _UNFELT
+        return int(weak.sum())
+
+    def let_pairs_return(self) -> bool:
+        """Give the absent pairs that the last fit explains worst a try. False if there is none."""
+        residuals, found = Residuals(self._evidence, self._warm), self.found
+        if self._wishes:
+            # A graph denser than the proposal can explain more than that did.
+            background = residuals.dispersion()
+            found = replace(
+                found, background=background, dispersion=min(found.dispersion, background)
+            )
+        back = residuals.returning(found.level, found.size, found.background, self._tried)
+        self.found, self.support, self._tried = found, self.support + back, self._tried + back
+        return back.nnz > 0
 
 
 def false_discovery_level(levels: np.ndarray, n_pairs: int, rate: float) -> float:

@@ -114,7 +114,8 @@ class GraphMaker:
             return notes
         notes.append(
             f"{found.n_proposed:,} edges were proposed. To stay, an edge had to reach z = "
-            f"{found.level:.2f} (for fdr {spec.choice.fdr:g}) and a size of {found.size:.3f}."
+            f"{found.level:.2f} (for fdr {spec.choice.fdr:g}) and a size of {found.size:.3f} "
+            f"(for min_size {spec.choice.min_size:g})."
         )
         if found.dispersion > _WIDE:
             remedy = "" if self._settings.get("factors") else _TRY_FACTORS
