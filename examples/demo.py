@@ -54,7 +54,7 @@ def main(out: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         store = f"{folder}/docstrings.zarr"
         ig.ingest(counts, store, vocabulary=words)
-        graph = ig.fit(store, stop_words=STOP_WORDS.split(), top=600, n_edges=600)
+        graph = ig.fit(store, stop_words=STOP_WORDS.split(), top=600)
     graph.save(out, overwrite=True)
     print(f"{graph.summary()}\n\nOpen {Path(out, 'report.html')} to explore the graph.")
 

@@ -3,7 +3,7 @@
 Between rare or heavy-tailed columns it is far from normal: one shared row can make a large
 correlation. So each pair gets a Poisson tail with the variance and the skewness of its own sum of
 products, which follow from each column's moments among like rows. A *level* is the normal z with
-the same tail probability. docs/default-graph.md has the formulas.
+the same tail probability. docs/method.md has the formulas.
 """
 
 import math

@@ -19,7 +19,6 @@ from iggl_dask.fitting.problem import PHI_TIMES_NORM, Problem, SolveSpec
 from iggl_dask.glasso import Penalty
 from iggl_dask.losses import Gaussian, Loss
 from iggl_dask.losses.base import Column, Marginal
-from iggl_dask.losses.logistic import share_of_higher
 from iggl_dask.losses.table import LossTable, build_table
 from iggl_dask.options import Options
 from iggl_dask.passes.profile import profile_spec
@@ -158,7 +157,6 @@ def prepare(
         term_names=_term_names(layout, roles)[:n_terms],
         levels=source.levels,
         n_rows=int(n_rows),
-        n_unusual=_n_unusual(columns, filled * n_rows, n_rows),
         group_size=rows_per_weight * np.square(gathered.groups[1]).sum() / weight,
         digest=seen.digest,
         notes=notes,
@@ -200,12 +198,6 @@ def _total_direction(layout: RowLayout, columns: list[Column], losses: list[Loss
     is_counted = [each._is_count or layout.view == "presence" for each in losses]
     means = np.nan_to_num([column.mean for column in columns])
     return np.sqrt(np.where(is_counted, means, 0.0) * layout.offset_is_total)
-
-
-def _n_unusual(columns: list[Column], n_nonzero: np.ndarray, n_rows: float) -> np.ndarray:
-    higher = [share_of_higher(c) if c.n_distinct == 2 else np.nan for c in columns]
-    rarer = n_rows * np.minimum(higher, np.subtract(1, higher))
-    return np.where(np.isnan(rarer), n_nonzero, rarer)
 
 
 def _fit(loss: Loss, column: Column, is_flat: bool) -> list[Marginal]:

@@ -46,7 +46,6 @@ class Problem:
     term_names: list[str]
     levels: Mapping[int, Sequence[str]]  # of the stored columns that hold text
     n_rows: int
-    n_unusual: np.ndarray  # at least the rows in which a variable lacks its commonest value
     group_size: float  # the rows in the group of an average row
     digest: int
     notes: list[str]

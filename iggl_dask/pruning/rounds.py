@@ -1,4 +1,4 @@
-"""The default graph's edges: propose, refit, prune. docs/default-graph.md explains the method."""
+"""The default graph's edges: propose, refit, prune. docs/method.md explains the method."""
 
 import math
 from dataclasses import dataclass, replace

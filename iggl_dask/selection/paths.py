@@ -7,18 +7,15 @@ import numpy as np
 import pandas as pd
 
 from iggl_dask.fitting.driver import Driver
-from iggl_dask.fitting.problem import Problem
 from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.fitting.w_step import penalty_at
 from iggl_dask.glasso import lam_max
-from iggl_dask.results.edges import edge_list
 from iggl_dask.results.public import GraphPath
 from iggl_dask.selection.graphs import NOTHING_FOUND, GraphMaker
 from iggl_dask.selection.resampled_criteria import cross_validate, stars
 from iggl_dask.selection.scoring_covariance import needs_scoring_covariance, rescored
 
 _EDGES_PER_VARIABLE = 10  # a denser graph is slow to solve, and nobody can read it
-_FEWEST_SHARED_ROWS, _FLIMSY_SHARE = 2, 0.1  # one shared row is chance; warn at a tenth of edges
 # Sequences share their reads, and a warm start needs a few λs to pay.
 _FEWEST_SEQUENCES, _LAMS_PER_SEQUENCE = 4, 3
 _POINTS_PAST_BEST, _FAILURES_IN_A_ROW = 8, 4  # two rounds of sequences, and one
@@ -61,8 +58,6 @@ def run_path(
             f"{max_edges:,} edges; max_edges (--max-edges) moves that end."
         )
     doubts += _doubts(scores, select, selected, len(problem.names))
-    if selected is not None:
-        doubts += _rare_doubts(problem, points[selected])
     make = GraphMaker(problem, driver.settings)
     graphs = [make(point) for point in points]
     for graph, score in zip(graphs, scores[select], strict=True):
@@ -178,25 +173,9 @@ def _doubts(scores: pd.DataFrame, select: str, selected: int | None, m: int) -> 
     elif selected == eligible[-1] and len(scores) > 1 and edges[selected] < math.comb(m, 2):
         doubts.append(
             f"{name} chose the dense end of the path ({edges[selected]:,} edges), as any criterion "
-            "may on large real data. Set n_edges (--edges) for a readable graph, keep the edges "
-            "that are stable under bootstrap, or extend the path with max_edges or lams."
+            "may on large real data. Use the default graph, which tests each edge; or keep the "
+            "edges that are stable under bootstrap, or extend the path with max_edges or lams."
         )
     elif selected == 0 and len(scores) > 1:
         doubts.append(f"{name} chose the sparse end of the path. Add larger values to lams.")
     return doubts
-
-
-def _rare_doubts(problem: Problem, point: Point) -> list[str]:
-    """The criteria take correlations as Gaussian, and those of rare events have longer tails."""
-    assert point.precision is not None
-    first, second, _ = edge_list(point.precision, problem.solve_spec.owners)
-    product = problem.n_unusual[first] * problem.n_unusual[second]
-    by_chance, for_an_edge = product / problem.n_rows, point.lam * np.sqrt(product)
-    n_flimsy = int(np.sum(np.maximum(by_chance, for_an_edge) < _FEWEST_SHARED_ROWS))
-    if n_flimsy <= _FLIMSY_SHARE * len(first) or not problem.solve_spec.method.standardize:
-        return []
-    return [
-        f"{n_flimsy:,} of the {len(first):,} edges join columns so rare that one or two shared "
-        "rows make an edge, and the criterion cannot tell those from chance. Leave rare columns "
-        "out with min_df (--min-df), or check the edges with bootstrap."
-    ]

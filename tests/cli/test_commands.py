@@ -32,6 +32,16 @@ def expected():
     return ig.fit(COUNTS, lam=0.2, vocabulary=NAMES)
 
 
+def test_the_default_graph_takes_its_flags(csv):
+    flags = (
+        "--fdr 0.3 --min-size 0.1 --factors 1 --count-noise 0.5 --offset-degree 2 --no-guard-rare"
+    )
+    run("fit", csv, "-o", "out", "--select", "auto", *flags.split())
+    options = {"fdr": 0.3, "min_size": 0.1, "factors": 1, "count_noise": 0.5, "offset_degree": 2}
+    assert ig.load("out").settings.items() >= options.items()
+    assert list(pd.read_csv("out/edges.csv"))[-2:] == ["standard_error", "p_value"]
+
+
 def test_fit_writes_its_outputs_and_a_summary(csv, tmp_path, expected):
     output = run("fit", csv, "--lam", 0.2, "-o", "out")
     assert {path.name for path in tmp_path.iterdir()} == {"counts.csv", "out"}

@@ -52,6 +52,18 @@ def test_selection_along_a_path_agrees(cluster, data):
     assert_same_graph(found, expected)
 
 
+def test_the_default_graph_and_its_study_agree(cluster, data):
+    counts, groups = ig.simulate.counts(6000, 16).data, np.arange(6000) // 2
+    for given, options in ((data, {}), (counts, {"factors": "auto", "groups": groups})):
+        expected, found = (
+            ig.bootstrap(given, n_replicates=4, block_bytes=100_000, client=client, **options)
+            for client in (None, cluster.client)
+        )
+        assert_same_graph(found.graph, expected.graph)
+        np.testing.assert_allclose(found.graph.edge_tests, expected.graph.edge_tests, atol=1e-7)
+        np.testing.assert_array_equal(found.frequency, expected.frequency)
+
+
 @pytest.mark.parametrize("storage", ["numpy", "dask", "zarr"])
 def test_each_kind_of_input_with_covariates(cluster, data, graph, tmp_path, storage):
     age = np.random.default_rng(1).normal(size=(len(data), 1))

@@ -23,6 +23,10 @@ CALLS = {
     "fit": lambda **k: ig.fit(DATA, n_edges=7, **k),
     "path": lambda **k: ig.fit_path(DATA, n_lams=8, **k).best,
     "study": lambda **k: ig.bootstrap(DATA, lam=0.1, n_replicates=5, **k),
+    "default": lambda **k: ig.bootstrap(DATA, n_replicates=3, factors=1, **k),
+    "noise": lambda **k: ig.bootstrap(
+        data_for("poisson", n=3000), n_replicates=4, count_noise=1, **k
+    ),
     "mm": lambda **k: (
         ig.fit_path(DATA > 0, lams=np.linspace(0.05, 0.5, 6), algorithm="mm", **k).best
     ),

@@ -57,7 +57,6 @@ def test_a_finer_grid_changes_the_choice_little():
     assert len(coarse ^ fine) <= 0.08 * len(fine)
 
 
-@pytest.mark.filterwarnings("error:.* so rare")  # a tiny λ alone is no sign of rare columns
 def test_cross_validation_matches_a_direct_computation():
     data = latent(200, 5)
     path = ig.fit_path(data, "gaussian", [1.0, 1e-9], select="cv", n_folds=4)
@@ -123,9 +122,10 @@ def test_independent_counts_are_not_linked_through_their_total(m, options):
     assert np.median(found) <= 1  # cross-validation now and then keeps many faint edges
 
 
-def test_edges_between_very_rare_columns_are_warned_of():
-    with pytest.warns(ig.IgglWarning, match="so rare.*min_df"):
-        ig.fit(np.random.default_rng(0).random((500, 100)) < 0.01, n_lams=15)
+def test_a_criterion_keeps_few_edges_between_very_rare_columns():
+    bits = np.random.default_rng(0).random((500, 100)) < 0.01
+    assert ig.fit(bits, select="pic", n_lams=15, guard_rare=False).n_edges > 100
+    assert ig.fit(bits, select="pic", n_lams=15).n_edges < 10
 
 
 def test_an_empty_or_end_choice_is_explained():
