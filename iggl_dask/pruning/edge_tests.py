@@ -57,11 +57,12 @@ class EdgeTests:
     @property
     def standard_errors(self) -> np.ndarray:
         """Of the partial correlations."""
-        return (
-            self._chance.null(self.rows, self.columns, self.partial)[0]
-            * self._deviation
-            / self._roots
-        )
+        deviation, skewness = self._chance.null(self.rows, self.columns, self.partial)
+        # An edge between rare columns rests on the few rows that they share. The last term is
+        # what that adds to the variance of two 0/1 columns' correlation.
+        r = np.sqrt(1 - self._absent)
+        rare = 1 + skewness / deviation * r * (1 - r) * (1 - r / 2) / self._absent**2
+        return deviation * np.sqrt(rare) * self._deviation / self._roots
 
     def weak(self, level: float, size: float) -> np.ndarray:
         """The edges to drop for falling short of `level` or `size`.

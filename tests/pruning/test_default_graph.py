@@ -63,6 +63,17 @@ def test_intervals_cover_the_truth(missing):
     assert abs(np.mean(errors)) < 0.3 and 0.8 < np.std(errors) < 1.2
 
 
+def test_the_error_of_an_edge_between_rare_columns_is_its_scatter():
+    edges = []
+    for rng in map(np.random.default_rng, range(60)):
+        shared, *own = rng.random((3, 5000)) < 0.005
+        edges.append(ig.fit(np.transpose(shared | own)).edges.iloc[0])
+    edges = pd.DataFrame(edges)
+    assert edges["standard_error"].mean() == pytest.approx(
+        edges["partial_correlation"].std(), rel=0.2
+    )
+
+
 def test_fdr_bounds_the_false_share():
     shares = {0.1: [], 0.4: []}
     for seed in range(8):

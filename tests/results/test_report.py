@@ -3,6 +3,7 @@
 import itertools
 import shutil
 
+import numpy as np
 import pytest
 
 from tests.results.samples import AWKWARD, SAMPLES, make_graph, make_path, planted_topics
@@ -73,6 +74,12 @@ def test_every_result_shows_its_sections_with_names_as_text(show):
             assert "mostly missing" in page.text_content("#warnings")
             assert '["<b>a</b>"]' in texts(page, "#settings dd")
             assert "Left out 2 <i>empty</i> rows." in texts(page, "#summary dd")
+
+
+def test_tested_edges_show_short_errors_and_p_values(show):
+    tests = np.array([[0.01234] * 3, [0.0, 3e-12, 0.0421]])
+    page = show(make_graph(n_edges=3, edge_tests=tests))
+    assert {"0.012", "< 1e-99", "3e-12", "0.042"} <= set(texts(page, "#edges td"))
 
 
 def test_search_and_click(show):

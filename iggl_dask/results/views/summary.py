@@ -77,12 +77,7 @@ def facts(result: ResultData) -> Facts:
     state = "converged" if fit.converged else "NOT converged"
     passes = counted(fit.n_passes, "pass", "passes")
     rows += [
-        ("Lambda", f"{fit.lam:.4g}{_how_chosen(result)}")
-        if fit.edge_tests is None
-        else (
-            "Selection",
-            f"tested edges, refitted without a penalty (lambda {fit.lam:.3g} gives as many)",
-        ),
+        ("Lambda", f"{fit.lam:.4g}{_how_chosen(result)}"),
         ("Full fit" if isinstance(result, StudyData) else "Edges", _edge_counts(fit)),
         ("Fit", f"{state} after {passes}, duality gap {fit.gap:.1e}"),
     ]
@@ -128,6 +123,8 @@ def _how_chosen(result: ResultData) -> str:
     settings = result._fit().settings | result.settings
     if isinstance(result, PathData):
         return f", chosen by {criterion_name(result.select)}"
+    if result._fit().edge_tests is not None:
+        return " would give about as many edges; these were tested, and have no penalty"
     if settings.get("lam") is not None:
         return ", as given"
     if settings.get("n_edges") is not None:

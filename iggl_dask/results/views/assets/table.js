@@ -5,10 +5,11 @@ function make(tag, properties = {}, ...children) {
   return element;
 }
 
+const small = (size) => (size < 0.001 ? size.toExponential(0) : size.toFixed(3));
+
 function signed(value) {
-  const size = Math.abs(value);
-  if (!size) return "0";
-  return (value < 0 ? "−" : "+") + (size < 0.0005 ? size.toExponential(0) : size.toFixed(3));
+  if (!value) return "0";
+  return (value < 0 ? "−" : "+") + small(Math.abs(value));
 }
 
 function bar(value, largest) {
@@ -25,6 +26,8 @@ function showTable(holder, columns, names, onNode) {
     partial_correlation: signed,
     lower: signed,
     upper: signed,
+    standard_error: small,
+    p_value: (value) => (value < 1e-99 ? "< 1e-99" : small(value)),
     frequency: percent,
     sign_agreement: percent,
   };
