@@ -120,6 +120,6 @@ def startup(quick: bool) -> list[dict]:
         )
     peer = "importing the dependencies"
     return [
-        row("`iggl fit`, 500 × 30 CSV, PIC and report", fitting, peer, imports),
+        row("`iggl fit`, 500 × 30 CSV, default graph and report", fitting, peer, imports),
         row("`iggl --help`", helping, peer, imports),
     ]

@@ -23,7 +23,7 @@ PACKAGE = ROOT / "iggl_dask"
 # From the ground floor up. A room imports only from itself and from lower floors.
 FLOORS = [
     {"errors", "_jit", "_version"},
-    {"options"},
+    {"options", "_small_matrices"},
     {"keywords", "losses"},
     {"data"},
     {"engine", "results"},

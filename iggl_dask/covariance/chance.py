@@ -8,8 +8,10 @@ the same tail probability. docs/method.md has the formulas.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from iggl_dask._jit import kernel, read_only
 from iggl_dask.passes.profile import Profile
@@ -17,6 +19,23 @@ from iggl_dask.passes.profile import Profile
 _NEWTON_STEPS = 6  # from Bennett's bound, these reach the root to six digits
 _BOUNDED = 6  # a correlation cannot pass 1, which takes this over n from its kurtosis
 _NEARLY_NORMAL = 1e-4  # below this, the Poisson formulas lose their digits
+
+
+class Units(NamedTuple):
+    """What the rows are worth as independent observations."""
+
+    n: float
+    lumpiness: tuple[float, float]  # by which uneven weights multiply a sum's skewness and kurtosis
+    group_size: float  # of the average row's group, out of n; 0 without groups
+
+    @classmethod
+    def of(cls, powers: np.ndarray, group_weights: np.ndarray, are_repeats: bool) -> "Units":
+        """`powers` holds Σw to Σw⁴. The copies of a row lie in one group, and add nothing there."""
+        total, squares, cubes, fourths = powers
+        if are_repeats and not len(group_weights):
+            return cls(total, (1.0, 1.0), 0.0)
+        lumpiness = cubes * total / squares**2, fourths * total**2 / squares**3
+        return cls(total**2 / squares, lumpiness, group_weights @ group_weights / squares)
 
 
 @dataclass(frozen=True)
@@ -27,11 +46,12 @@ class Chance:
     cumulants: np.ndarray  # coordinates × (2nd, 3rd, 4th) × strata, each times √(stratum's share)
     clustering: np.ndarray  # groups add the product of a pair's two entries to its variance
     informed: np.ndarray  # the share of each coordinate's cells that are not filled in
+    together: sparse.csr_array | None = None  # for some pairs, the share with both cells filled
     n_fillings: float = math.inf  # passes so far; each takes a filled S part of the way
 
     def among(self, members: np.ndarray) -> "Chance":
         cumulants, clustering = self.cumulants[members], self.clustering[members]
-        return Chance(self.n, cumulants, clustering, self.informed[members], self.n_fillings)
+        return Chance(self.n, cumulants, clustering, self.informed[members], None, self.n_fillings)
 
     def null(
         self, rows: np.ndarray, columns: np.ndarray, signs: np.ndarray
@@ -41,7 +61,7 @@ class Chance:
         _pair_sums(read_only(self.cumulants), rows.astype(np.intp), columns.astype(np.intp), sums)
         variance, third, fourth = np.maximum(sums[0], 1 / self.n), sums[1], sums[2]
         # Filled cells and groups of like rows both leave a pair fewer rows than n.
-        informed = self.informed[rows] * self.informed[columns]
+        informed = self._overlap(rows, columns)
         n = self.n * informed / (1 + self.clustering[rows] * self.clustering[columns] / variance)
         skewness = np.sign(signs) * third / variance**1.5
         # A Poisson's kurtosis is its skewness squared. Any more makes both tails longer.
@@ -49,6 +69,19 @@ class Chance:
         skewness = np.maximum(skewness + np.maximum(longer, 0), 0)
         reached = 1 - (1 - informed) ** self.n_fillings
         return reached * np.sqrt(variance / n), skewness / np.sqrt(n)
+
+    def _overlap(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The share of rows that keep both cells; if not counted, as for independent gaps."""
+        first, second = self.informed[rows], self.informed[columns]
+        if self.together is None or not len(rows):
+            return first * second
+        # The shift tells a counted zero from an absent entry.
+        shifted = sparse.csr_array(
+            (self.together.data + 1, self.together.indices, self.together.indptr),
+            self.together.shape,
+        )
+        both = shifted[rows, columns] - 1
+        return np.where(both < 0, first * second, np.maximum(first + second - 1 + both, 1 / self.n))
 
     def levels(self, rows: np.ndarray, columns: np.ndarray, correlations: np.ndarray) -> np.ndarray:
         """The level that each pair reaches with this correlation."""
@@ -74,10 +107,10 @@ def chance_from(
     n_strata: int,
     coefficients: np.ndarray,
     variance: np.ndarray,
-    n: float,
-    group_size: float,
+    units: Units,
 ) -> Chance:
-    """`variance` is the diagonal of S, and `group_size` that of the mean row's group, or 1."""
+    """`variance` is the diagonal of S."""
+    n, lumpiness, group_size = units
     weight, fitted = profile.design[0], coefficients.T @ profile.design[1:]
     strata, total = np.flatnonzero(weight[:n_strata] > 0), weight[:n_strata].sum()
     share, mean = weight[strata] / total, fitted[:, strata] / weight[strata]
@@ -94,7 +127,7 @@ def chance_from(
         squares = np.square(profile.powers[:, n_strata:, 0] - fitted[:, n_strata:]).sum(axis=1)
         growth = squares * n / total**2 / variance
         clustering = np.clip(growth - 1, 0, group_size - 1) / math.sqrt(group_size - 1)
-    cumulants = np.stack(scaled, axis=1) * np.sqrt(share)
+    cumulants = np.stack(scaled, axis=1) * np.sqrt(np.outer([1, *lumpiness], share))
     return Chance(max(n - len(coefficients), 1.0), cumulants, clustering, np.ones(len(variance)))
 
 

@@ -7,6 +7,7 @@ from iggl_dask.covariance.matrix import Covariance
 
 _SMALL = 300  # up to this size, a dense eigensolver is quicker than Lanczos's method
 _MOST_ROTATIONS = 200  # any rotation is as true as another, so it need not be the very best
+_TWIN = 0.95  # a correlation that leaves no room for noise
 _NOISE_MARGIN = 0.98  # of the most that can go, so that what is left stays clearly definite
 _LEAST_SHARE = 0.05  # smaller shares count as this in the cap, which keeps its problem well scaled
 
@@ -41,8 +42,18 @@ def simple_structure(loadings: np.ndarray) -> np.ndarray:
     return rotated * np.where(largest < 0, -1, 1)
 
 
+def has_twin(S: Covariance) -> np.ndarray:
+    """Whether each variable is nearly a copy of another."""
+    found = np.zeros(len(S), bool)
+    for rows, block in S.strips(S.variance**-0.5):
+        j, k = np.nonzero(np.abs(block) > _TWIN)
+        found[rows[j]] = found[k] = True
+    return found
+
+
 def room_for_noise(S: Covariance, shares: np.ndarray) -> float:
     """The multiple of these shares of the variances that can go with S still positive definite."""
+    S = S.with_variance(S.variance * (1 + has_twin(S)))  # or one pair would leave no room at all
     scale = (np.maximum(shares, _LEAST_SHARE) * S.variance) ** -0.5
     return _NOISE_MARGIN * max(float(_eigenpairs(S, scale, 1, largest=False)[0][0]), 0.0)
 

@@ -54,6 +54,10 @@ class Moments:
     unsettled: int
     outliers: np.ndarray
     steps: np.ndarray  # root mean square
+    # After a pass for EM: on W's entries, the share of rows in which both cells were filled; and
+    # the share of those whose covariance is not in S.
+    together: sparse.csr_array | None
+    left_out: float
     loadings: np.ndarray  # factors × coordinates, in the units of R; `covariance` is without them
 
     def __sizeof__(self) -> int:
@@ -121,8 +125,19 @@ def moments_of(
         isolated, missing = frozen.isolated, frozen.missing_share
     entries[isolated], entries[:, isolated] = 0.0, 0.0
     variance, restored = np.where(isolated, 1.0, entries.diagonal()), restored_share(missing)
+    together, left_out = None, 0.0
+    if precision is not None and sums.together.size:
+        together = sparse.csr_array(
+            (sums.together[:-1] / sums.weight, precision.indices, precision.indptr), (m, m)
+        )
+        restored, left_out = (
+            together.diagonal() * ~isolated,
+            sums.together[-1] / max(sums.together[:-1].sum(), 1e-300),
+        )
     conditional = variance / (1 - restored) if precision is None else 1 / precision.diagonal()
-    covariance = Covariance.of(entries).with_variance(variance + restored * conditional)
+    if together is None:
+        variance += restored * conditional
+    covariance = Covariance.of(entries).with_variance(variance)
     if frozen is None:
         closure = _closure(covariance, spec.total_direction * ~isolated)
         # The missing cells still lie at the mean, so take the spread of the present ones.
@@ -139,6 +154,8 @@ def moments_of(
         sums.unsettled,
         sums.outliers,
         np.sqrt(sums.steps / sums.weight),
+        together,
+        left_out,
         np.empty((0, m)),
     )
 

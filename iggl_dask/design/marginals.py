@@ -32,7 +32,8 @@ class Gathered:
     """The marginal pass's result for some rows."""
 
     powers: np.ndarray  # `column_powers` under the weights w, w·e and w·e², for e = exp(offset)
-    counts: np.ndarray  # rows, Σw, Σw², rows of fractional weight, then the rows left out
+    counts: np.ndarray  # rows, rows of fractional weight, then the rows left out
+    weights: np.ndarray  # Σw to Σw⁴
     lows: np.ndarray  # of the design's terms, then the offset
     highs: np.ndarray
     term_sums: np.ndarray
@@ -45,6 +46,7 @@ class Gathered:
         return cls(
             np.sum([part.powers for part in parts], axis=0),
             np.sum([part.counts for part in parts], axis=0),
+            np.sum([part.weights for part in parts], axis=0),
             np.min([part.lows for part in parts], axis=0),
             np.max([part.highs for part in parts], axis=0),
             np.sum([part.term_sums for part in parts], axis=0),
@@ -66,7 +68,7 @@ def _gather_rows(rows: ModelRows, wanted: Wanted) -> Gathered:
     with np.errstate(over="ignore", invalid="ignore"):  # an offset that is too large is refused
         exposures = weights * np.exp(np.outer([0, 1, 2], rows.offset))
         powers = column_powers(rows.values, wanted.centre, exposures)
-    sizes = [len(weights), weights.sum(), weights @ weights, np.sum(weights != np.round(weights))]
+    sizes = [len(weights), np.sum(weights != np.round(weights))]
     levels = []
     for cells in as_dense(rows.values[:, wanted.categorical]).T:
         present = ~np.isnan(cells)
@@ -84,6 +86,7 @@ def _gather_rows(rows: ModelRows, wanted: Wanted) -> Gathered:
     return Gathered(
         powers,
         np.array([*sizes, *rows.left_out]),
+        np.cumprod([weights] * 4, axis=0).sum(axis=1),
         terms.min(axis=1, initial=np.inf),
         terms.max(axis=1, initial=-np.inf),
         terms @ weights,

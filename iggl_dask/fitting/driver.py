@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -174,7 +174,8 @@ class Driver:
             return Request(
                 sequence.draw, sequence.at, False, next(self._generations), sequence.damping
             )
-        return self._solving_request(sequence.draw, sequence.at, sequence.free_share)
+        request = self._solving_request(sequence.draw, sequence.at, sequence.free_share)
+        return replace(request, for_em=sequence.prunes)
 
     def _solving_request(self, draw: Draw | None, at: Iterate, free_share: float) -> Request:
         is_simple = len(self.problem.coordinates) == len(self.problem.names) and not at.everywhere

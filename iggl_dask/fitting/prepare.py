@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from iggl_dask.covariance.chance import Units
 from iggl_dask.data.reading import listed
 from iggl_dask.data.source import Source
 from iggl_dask.design.columns import Roles, check_levels
@@ -26,6 +27,7 @@ from iggl_dask.passes.sparse_gram import ZeroCurves, zero_curves
 from iggl_dask.passes.spec import PassSpec
 
 _MOSTLY_MISSING = 0.5  # past this, a column is more its neighbours' guess than data
+_FEWEST_IN_A_TOTAL = 6  # with fewer, no graph can tell the total's own effect from its edges
 _LARGEST_OFFSET = 100.0  # no exposure is e¹⁰⁰, so such an offset was not given as a log
 # Single precision halves the product's cost, and is used once that cost is felt (n·m²).
 _SINGLE_PRECISION_FROM, _SINGLE_PRECISION_TOLERANCE = 5e9, 1e-5
@@ -51,7 +53,10 @@ def prepare(
     n_runs = engine.n_runs(72 * len(names))
     pass_ = engine.reduce("marginals", gather, Gathered.total, n_runs, chosen.layout, wanted)
     gathered: Gathered = engine.compute("Fitting the marginals", [pass_])[0]
-    n_rows, weight, weight_squares, n_fractional, *left_out = gathered.counts
+    (n_rows, n_fractional, *left_out), (weight, weight_squares) = (
+        gathered.counts,
+        gathered.weights[:2],
+    )
     notes += [
         f"Left out {count:,.0f} of {source.n_rows:,} rows because {reason}."
         for count, reason in zip(left_out, REASONS, strict=True)
@@ -94,7 +99,7 @@ def prepare(
     is_noisy = np.array([each._is_count for each in losses])[owners] & (table.firmness > 0)
     is_noisy &= method.count_noise != 0 and not ALGORITHMS[method.algorithm].stores_latents
     profile = profile_spec(layout, gathered, is_noisy)
-    prunes = prunes or method.factors == "auto"
+    prunes = prunes or bool(method.factors)
     # Whole weights are repeats. Others have no scale, so they count by Kish's effective size.
     rows_per_weight = weight / weight_squares if n_fractional else 1.0
     pass_spec = PassSpec(
@@ -157,10 +162,10 @@ def prepare(
         term_names=_term_names(layout, roles)[:n_terms],
         levels=source.levels,
         n_rows=int(n_rows),
-        group_size=rows_per_weight * np.square(gathered.groups[1]).sum() / weight,
+        units=Units.of(gathered.weights, gathered.groups[1], are_repeats=not n_fractional),
         digest=seen.digest,
         notes=notes,
-        warnings=[warning] if sparse_columns else [],
+        warnings=[warning] * bool(sparse_columns) + _few_in_total(layout),
     )
 
 
@@ -172,9 +177,9 @@ def _check_combinations(chosen: Variables, wanted: Wanted, options: Options) -> 
 
 
 def _with_standard_design(layout: RowLayout, gathered: Gathered, notes: list[str]) -> RowLayout:
-    n_rows, weight = gathered.counts[:2]
+    n_rows, weight = gathered.counts[0], gathered.weights[0]
     if n_rows < 2:
-        advice = notes[-1] if gathered.counts[4:].any() else "If variables are in rows, transpose."
+        advice = notes[-1] if gathered.counts[2:].any() else "If variables are in rows, transpose."
         raise InputError(f"A graph needs two rows or more, and there are {n_rows:.0f}. {advice}")
     offset = max(-gathered.lows[-1], gathered.highs[-1])
     if offset > _LARGEST_OFFSET:
@@ -184,6 +189,15 @@ def _with_standard_design(layout: RowLayout, gathered: Gathered, notes: list[str
     scale = np.where(scale > 1e-12 * np.abs(centre), scale / SCALES_IN_A_RANGE, np.inf)
     centre[:1], scale[:1] = 0.0, 1.0
     return replace(layout, design_centre=centre, design_scale=scale)
+
+
+def _few_in_total(layout: RowLayout) -> list[str]:
+    n_columns = int(layout.in_total.sum())
+    warning = (
+        f"The row total is made of only {n_columns} columns, so taking it out can hide real edges "
+        'and make false ones. Give a real exposure as offset, or offset="none" (--offset none).'
+    )
+    return [warning] if layout.offset_is_total and n_columns < _FEWEST_IN_A_TOTAL else []
 
 
 def _term_names(layout: RowLayout, roles: Roles) -> list[str]:

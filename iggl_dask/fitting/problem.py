@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iggl_dask.covariance.chance import Chance
+from iggl_dask.covariance.chance import Chance, Units
 from iggl_dask.covariance.moments import CovarianceSpec
 from iggl_dask.glasso import Penalty
 from iggl_dask.options import MethodOptions, PathOptions
@@ -46,7 +46,7 @@ class Problem:
     term_names: list[str]
     levels: Mapping[int, Sequence[str]]  # of the stored columns that hold text
     n_rows: int
-    group_size: float  # the rows in the group of an average row
+    units: Units
     digest: int
     notes: list[str]
     warnings: list[str]

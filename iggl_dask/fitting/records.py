@@ -17,7 +17,7 @@ _KEYS = {
     "free_share n_passes history changes best accepted damping n_held + prunes thresholds",
     Point: "lam precision coefficients n_edges phi gap converged trouble cycled history n_passes "
     "down_weighted outliers scores refit refit_log_det + loadings variance noise_shares "
-    "thresholds tests",
+    "thresholds tests left_out",
     Iterate: "precision coefficients phi everywhere generation prior",
     Frozen: "spread isolated missing_share closure + noise_shares",
     Draw: "stream seed replicate low high invert",

@@ -41,6 +41,7 @@ class Point:
     noise_shares: np.ndarray | None = None
     thresholds: Thresholds | None = None  # if the edges were pruned
     tests: np.ndarray | None = None  # each edge's standard error and p-value, as in `edge_list`
+    left_out: float = 0.0  # of `Moments`
     traceback: str = ""  # of a numerical failure
 
 

@@ -44,7 +44,8 @@ def penalty_at(spec: SolveSpec, frozen: Frozen, lam: float) -> Penalty:
 
 def evidence_from(spec: SolveSpec, moments: Moments, n_passes: float) -> Evidence:
     assert spec.chance is not None
-    chance = replace(spec.chance, informed=1 - filled_shares(spec, moments), n_fillings=n_passes)
+    informed = 1 - filled_shares(spec, moments)
+    chance = replace(spec.chance, informed=informed, together=moments.together, n_fillings=n_passes)
     pairs, n_isolated = (
         (spec.penalty.free, spec.penalty.forbidden),
         int(moments.frozen.isolated.sum()),
@@ -136,7 +137,7 @@ def filled_shares(spec: SolveSpec, moments: Moments) -> np.ndarray:
 def completed(spec: SolveSpec, moments: Moments, at: Iterate | None) -> Moments:
     """The moments of a pass made at `at`, with the variance that filling cells leaves out."""
     shares = filled_shares(spec, moments)
-    if not shares.any():
+    if not shares.any() or moments.together is not None:
         return moments
     if at is None:
         kept = 1 - shares + restored_share(moments.frozen.missing_share)
@@ -212,4 +213,5 @@ def point_from(
         variance=moments.covariance.variance if is_full else None,
         noise_shares=moments.noise / moments.covariance.variance if is_full else None,
         thresholds=sequence.thresholds if is_full else None,
+        left_out=moments.left_out,
     )

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from iggl_dask._jit import lean_kernel, read_only
 from iggl_dask.losses.table import Coordinates
+from iggl_dask.passes.filled_cells import add_filled_covariance
 from iggl_dask.passes.profile import Profile, add_panel_powers
 from iggl_dask.passes.rows import TILE, Coupling, Noted, RowSolver
 from iggl_dask.passes.sums import Cells, Flagged, Sums
@@ -38,10 +40,12 @@ class DensePass:
         totals: Sequence[Sums],
         list_outliers: bool,
         changes_only: bool = False,
+        em_precision: sparse.csr_array | None = None,
     ) -> None:
         """Solve the rows once, and add them to each of `totals` under its own weights.
 
-        With `changes_only`, `half` gains only what the sweeps changed since the first pass.
+        With `changes_only`, `half` gains only what the sweeps changed since the first pass. With
+        `em_precision`, it also gains the covariance of the missing and rejected cells.
         """
         drawn = np.flatnonzero(np.any(weights, axis=0))
         if len(drawn) < len(cells.positions):
@@ -58,6 +62,8 @@ class DensePass:
                     self._add_changes(sums.half, panel, noted, own)
                 else:
                     sums.add_panel(panel, own)
+                if em_precision is not None:
+                    add_filled_covariance(sums, em_precision, self._filled(some, noted), own)
                 sums.weight += own.sum()
                 sums.loss += own @ loss
                 sums.unsettled += unsettled
@@ -65,6 +71,12 @@ class DensePass:
             for all_weights, sums in zip(weights, totals, strict=True):
                 if sums.profile:
                     self._add_profile(sums.profile, some, coupling, panel, all_weights[rows])
+
+    def _filled(self, cells: Cells, noted: Noted) -> np.ndarray:
+        is_filled = np.ascontiguousarray(np.isnan(cells.values)[:, self._table.column])
+        rejected = (noted.size > 0) & (self._table.anchor[noted.coordinate] == 0)
+        is_filled[noted.row[rejected], noted.coordinate[rejected]] = True
+        return is_filled
 
     def _add_profile(
         self,

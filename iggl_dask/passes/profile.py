@@ -9,41 +9,54 @@ from dataclasses import dataclass
 import numpy as np
 
 from iggl_dask._jit import kernel
-from iggl_dask.design.layout import RowLayout
+from iggl_dask.design.layout import SCALES_IN_A_RANGE, RowLayout
 from iggl_dask.design.marginals import Gathered
 
 N_POWERS = 4
 _N_STRATA = 24  # of equal width in the offset, so the few long rows get strata of their own
+# A covariate's range is cut into steps, and the rows' patterns of steps are hashed by a prime.
+_COVARIATE_STEPS, _N_PATTERNS = 7, 31
 _MOST_BUCKETS = 256  # their sums give the variance between groups to a tenth
 
 
 @dataclass(frozen=True)
 class ProfileSpec:
-    """Every row lies in one stratum of the offset, and if rows come in groups, in one bucket.
+    """Every row lies in one stratum of like rows, and if rows come in groups, in one bucket.
 
     Strata and then buckets are the *classes* by which sums are kept.
     """
 
-    cuts: np.ndarray  # between the strata
+    cuts: np.ndarray  # between the bins of the offset
+    covariate_lows: np.ndarray  # on the design's scale
     n_buckets: int  # groups are dealt into these in turn
     is_noisy: np.ndarray  # for each coordinate, whether its counting noise is wanted
 
     @property
     def n_strata(self) -> int:
-        return len(self.cuts) + 1
+        return (len(self.cuts) + 1) * (_N_PATTERNS if len(self.covariate_lows) else 1)
 
-    def classes(self, offset: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    def classes(self, design: np.ndarray, offset: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """One or two rows of class numbers."""
         strata = np.searchsorted(self.cuts, offset)
+        if n_covariates := len(self.covariate_lows):
+            places = (
+                design[1 : 1 + n_covariates] - self.covariate_lows[:, None]
+            ) / SCALES_IN_A_RANGE
+            bins = np.rint(places * _COVARIATE_STEPS).astype(np.intp)
+            # Each level of a categorical covariate gets a pattern of its own, while they last.
+            strata += np.arange(1, n_covariates + 1) @ bins % _N_PATTERNS * (len(self.cuts) + 1)
         if not self.n_buckets:
             return strata[None]
         return np.array([strata, self.n_strata + groups % self.n_buckets])
 
 
 def profile_spec(layout: RowLayout, gathered: Gathered, is_noisy: np.ndarray) -> ProfileSpec:
-    edges = np.linspace(gathered.lows[-1], gathered.highs[-1], _N_STRATA + 1)
-    cuts = edges[1:-1] if layout.has_offset else edges[:0]
-    return ProfileSpec(cuts, min(gathered.groups.shape[1], _MOST_BUCKETS), is_noisy)
+    assert layout.design_centre is not None and layout.design_scale is not None
+    lows = (gathered.lows[:-1] - layout.design_centre) / layout.design_scale
+    lows = lows[1 : len(lows) - layout.has_offset]
+    n_bins = 1 if not layout.has_offset else _N_STRATA // 2 if len(lows) else _N_STRATA
+    cuts = np.linspace(gathered.lows[-1], gathered.highs[-1], n_bins + 1)[1:-1]
+    return ProfileSpec(cuts, lows, min(gathered.groups.shape[1], _MOST_BUCKETS), is_noisy)
 
 
 @dataclass

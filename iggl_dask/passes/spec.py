@@ -63,3 +63,4 @@ class Request:
     changes_only: bool = False
     write_to: str | None = None  # the generation that a step of Algorithm 1 makes
     damping: float = 1.0
+    for_em: bool = False  # add the covariance of the filled cells too

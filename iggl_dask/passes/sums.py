@@ -67,6 +67,9 @@ class Sums:
     # the weight, Σy and Σy² of each column, which show one that has turned constant.
     steps: np.ndarray = field(default_factory=lambda: np.zeros(0))
     powers: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    # In a pass for EM: for each entry of W, the weight of the rows in which both its cells are
+    # filled; and last, the part of that which `filled_cells.py` had to leave out.
+    together: np.ndarray = field(default_factory=lambda: np.zeros(0))
     profile: Profile | None = None  # only in the first pass over all rows
 
     def __sizeof__(self) -> int:
@@ -92,6 +95,7 @@ class Sums:
             result.unsettled += part.unsettled
             result.steps = add_optional(result.steps, part.steps)
             result.powers = add_optional(result.powers, part.powers)
+            result.together = add_optional(result.together, part.together)
             result.add_outliers(part.outliers)
             if part.profile:
                 result.profile = part.profile + result.profile if result.profile else part.profile

@@ -48,7 +48,8 @@ def row_pass(pieces: Iterable[Piece], spec: PassSpec, requests: Sequence[Request
                 dense.add(cells, first_coupling, first_weights, first_totals, listed)
             for number, coupling in couplings.items():
                 request, own = requests[number], ([weights[number]], [totals[number]])
-                dense.add(cells, coupling, *own, request.draw is None, request.changes_only)
+                for_em = request.at.precision if request.at and request.for_em else None
+                dense.add(cells, coupling, *own, request.draw is None, request.changes_only, for_em)
         if thin:
             thin.close()
     return totals
@@ -133,7 +134,7 @@ def _weighted(
             powers = column_powers(rows.values, spec.centre, weights)
             for sums, own in zip(totals, powers, strict=True):
                 sums.powers = add_optional(sums.powers, own)
-        classes = spec.profile.classes(rows.offset, units) if spec.profile else None
+        classes = spec.profile.classes(rows.design, rows.offset, units) if spec.profile else None
         yield piece.start, cells_from(rows, classes), weights
 
 

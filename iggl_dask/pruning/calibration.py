@@ -12,7 +12,7 @@ from scipy import special
 from iggl_dask.covariance.corrections import loadings_of, room_for_noise, top_factors
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.glasso import inverse_of
-from iggl_dask.pruning.evidence import Evidence
+from iggl_dask.pruning.evidence import Evidence, pattern
 from iggl_dask.pruning.proposal import ROUGH_TOL
 from iggl_dask.pruning.rounds import prune
 from iggl_dask.pruning.scores import pic
@@ -53,8 +53,9 @@ def factor_count(evidence: Evidence) -> int:
     m = len(evidence.noise) - evidence.n_isolated
     most = min(_MOST_FACTORS, m // _VARIABLES_PER_FACTOR)
     values, vectors = top_factors(evidence.observed, most + 1)
+    stands_out = np.array([is_common_cause(evidence, vector) for vector in vectors[:-1]], bool)
     # Up to this, an eigenvalue is the sampling noise of independent columns.
-    stands_out = values[:-1] > (1 + math.sqrt(m / evidence.chance.n)) ** 2
+    stands_out &= values[:-1] > (1 + math.sqrt(m / evidence.chance.n)) ** 2
     gaps = np.argsort(values[1:] / values[:-1], kind="stable")
     counts = [0, *(1 + gaps[stands_out[gaps]][:_COUNTS_TRIED]).tolist()]
 
@@ -62,6 +63,18 @@ def factor_count(evidence: Evidence) -> int:
         return _score(evidence, loadings_of(values[:count], vectors[:count]))
 
     return min(counts, key=score) if len(counts) > 1 else 0
+
+
+def is_common_cause(evidence: Evidence, vector: np.ndarray) -> bool:
+    """Whether most pairs of an eigenvector's leading variables correlate beyond chance.
+
+    A pair of near-copies, or the rare words of one row, can make a large eigenvalue too.
+    """
+    leading = np.argsort(-np.abs(vector), kind="stable")[:_VARIABLES_PER_FACTOR]
+    j, k = np.triu_indices(len(leading), 1)
+    pairs = pattern(leading[j], leading[k], len(vector))
+    levels = evidence.chance.levels(*evidence.correlations(pairs))
+    return bool(np.median(levels) > -special.ndtri(0.5 / max(evidence.n_pairs, 20)))
 
 
 def _score(evidence: Evidence, loadings: np.ndarray | None = None) -> float:

@@ -10,9 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel
+from iggl_dask._small_matrices import invert_in_place
 from iggl_dask.pruning.evidence import Evidence
-
-_LEAST_PIVOT = 1e-10  # a neighbour that repeats the others gets a huge variance, not a NaN
 
 
 class EdgeTests:
@@ -94,21 +93,13 @@ def _slope_variance(inverse: np.ndarray, noise: np.ndarray, k: int) -> float:
 def _invert_neighbourhoods(
     starts: np.ndarray, noise: np.ndarray, blocks: np.ndarray, variances: np.ndarray
 ) -> None:
-    """Invert each variable's block in place, by Gauss and Jordan."""
+    """Invert each variable's block in place, and read off its slopes' variances."""
     offset = 0
     for j in range(len(starts) - 1):
         size = starts[j + 1] - starts[j]
         block = blocks[offset : offset + size * size].reshape(size, size)
         offset += size * size
-        for k in range(size):
-            pivot, block[k, k] = max(block[k, k], _LEAST_PIVOT), 1.0
-            for column in range(size):
-                block[k, column] /= pivot
-            for row in range(size):
-                if row != k:
-                    factor, block[row, k] = block[row, k], 0.0
-                    for column in range(size):
-                        block[row, column] -= factor * block[k, column]
+        invert_in_place(block, size)
         for k in range(size):
             variances[starts[j] + k] = max(
                 _slope_variance(block, noise[starts[j] : starts[j + 1]], k), 1.0

@@ -12,6 +12,9 @@ from iggl_dask.covariance.corrections import noisy_solve
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.glasso import Penalty
 
+_LEAST_KEPT = 0.05  # of a variance
+_STEPS_WITHOUT_EDGES = 30  # ample unless there are only two or three columns
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -27,6 +30,10 @@ class Evidence:
     @property
     def latent(self) -> Covariance:
         return self.observed.with_variance(self.observed.variance - self.noise)
+
+    @property
+    def has_hidden(self) -> bool:
+        return self.hidden is not None and len(self.hidden) > 0
 
     @property
     def spread(self) -> np.ndarray:
@@ -49,7 +56,7 @@ class Evidence:
         Taking out the row total or a factor also takes the graph's own variance in that direction.
         A guess at it leaves a small false link between every pair.
         """
-        if self.hidden is None or not len(self.hidden):
+        if self.hidden is None or not self.has_hidden:
             return self
         along = np.linalg.qr(self.hidden.T).Q
         weights = np.transpose([noisy_solve(precision, self.noise, each) for each in along.T])
@@ -59,7 +66,16 @@ class Evidence:
         # S gains along·halfᵀ + half·alongᵀ, which is a difference of squares.
         half = along @ (estimator.T @ shared + uncertainty) / 2 - shared
         filled = self.observed.plus_outer((along + half).T, 0.5).plus_outer((along - half).T, -0.5)
-        return replace(self, observed=filled)
+        # A direction that is nearly one variable hides it altogether, and would shrink it away.
+        has_collapsed = filled.variance - self.noise < _LEAST_KEPT * self.latent.variance
+        return self if has_collapsed.any() else replace(self, observed=filled)
+
+    def given_no_edges(self) -> "Evidence":
+        """The filling that the empty graph gives."""
+        filled = self
+        for _ in range(_STEPS_WITHOUT_EDGES):
+            filled = self.given(sparse.diags_array(1 / filled.latent.variance, format="csr"))
+        return filled
 
     def widened(self, dispersion: float) -> "Evidence":
         """The same, with every standard error multiplied by `dispersion`."""

@@ -19,9 +19,12 @@ _EASING = (0.6, 0.8)  # of the thresholds in the first rounds, while many edges 
 _MOST_RETURNS = 6  # rounds in which absent pairs may come back
 _FEW = 0.1  # the share of edges whose dropping leaves a fit settled enough to read its residuals
 _WORTH_ANOTHER_RETURN = 0.02  # the growth of the graph through the last one
+# Among fewer variables, edges can stand in for a wrong filling of the hidden directions. So two
+# starts are tried, and the one that ends with fewer edges and smaller residuals wins.
+_ONE_START_FROM = 60
 _UNFELT = 0.05  # standard errors, in a variance
 _MOST_FILLINGS = 50  # a graph that needs more cannot tell the fillings apart, so any will do
-_PINNED = 0.1  # a variable that its neighbours leave less of its variance is nearly a copy
+_PINNED = 0.2  # a variable that its neighbours leave less of its variance is nearly a copy
 _RIDGES = (0.01, 0.1, 1.0)  # shares of a variance. The last makes any S definite
 _MOST_SWEEPS = 150  # a refit that needs more is too near to having no solution
 
@@ -48,8 +51,19 @@ def prune(
     within: sparse.csr_array | None = None,
 ) -> tuple[Solution, Thresholds]:
     """The unpenalised fit on the edges that pass. With `within`, an earlier fit, edges only go."""
-    state = _Pruning(evidence, fdr, min_size, given, within)
-    if within is None:
+    starts = [evidence if within is None else evidence.given(within)]
+    if within is None and evidence.has_hidden and len(evidence.noise) < _ONE_START_FROM:
+        starts.append(evidence.given_no_edges())
+    wishes = None if given else (fdr, min_size)
+    ends = [
+        _finished(_Pruning(evidence, start, wishes, given, within), tol, within is None)
+        for start in starts
+    ]
+    return min(ends, key=lambda end: end[0].precision.nnz * end[1].background)
+
+
+def _finished(state: "_Pruning", tol: float, may_grow: bool) -> tuple[Solution, Thresholds]:
+    if may_grow:
         for ease in _EASING:
             state.round(ROUGH_TOL, ease)
         n_before = 0
@@ -78,22 +92,22 @@ class _Pruning:
     def __init__(
         self,
         evidence: Evidence,
-        fdr: float,
-        min_size: float,
+        start: Evidence,  # the same, with a first filling of its hidden directions
+        wishes: tuple[float, float] | None,  # `fdr` and `min_size`, unless thresholds are given
         given: Thresholds | None,
         within: sparse.csr_array | None,
     ) -> None:
         m = len(evidence.noise)
-        self._original, self._wishes = evidence, None if given else (fdr, min_size)
+        self._original, self._wishes = evidence, wishes
         if given is None:
-            level, self._warm = propose(evidence)
+            level, self._warm = propose(start)
             n_proposed = (self._warm.nnz - m) // 2
             self.found = Thresholds(level, n_proposed, np.inf, 1.0, 0.0, 0.0, np.zeros(m))
         else:
             self.found = given
-            self._warm = proposal_at(evidence, given.proposal_level) if within is None else within
+            self._warm = proposal_at(start, given.proposal_level) if within is None else within
         self.support, self._tried = self._warm != 0, sparse.csr_array((m, m), dtype=bool)
-        self._evidence = evidence.given(self._warm)
+        self._evidence = start
 
     def round(self, tol: float, ease: float = 1.0) -> int:
         """Refit, test and drop. Returns the number of entries that went."""

@@ -21,6 +21,7 @@ NOTHING_FOUND = (
     "no edge stands clear of the noise. To see the strongest candidates, set n_edges (--edges) "
     "and check them with bootstrap."
 )
+_MUCH_LEFT_OUT = 0.05  # of the filled cells and their links
 _WIDE = 1.1  # a dispersion that is worth a word
 _MANY_REJECTED = 0.3  # half again the most contamination that the paper tries
 
@@ -124,14 +125,21 @@ class GraphMaker:
                 f"because the graph leaves many faint correlations unexplained.{remedy}"
             )
         if len(ridged := np.unique(spec.owners[found.ridge > 0])):
+            which = "every column" if found.ridge.all() else listed(list(self._names[ridged]), 5)
             notes.append(
-                f"Some columns nearly repeat others: {listed(list(self._names[ridged]), 5)}. Up to "
-                f"{found.ridge.max():.0%} was added to their variances, which shrinks their edges."
+                "Some columns nearly repeat others, or the rows are too few. So that the edges "
+                f"have a fit, up to {found.ridge.max():.0%} was added to the variance of {which}."
             )
         return notes
 
     def _doubts(self, point: Point, shares: np.ndarray) -> list[str]:
         doubts = [point.trouble] if point.trouble else []
+        if point.left_out > _MUCH_LEFT_OUT:
+            doubts.append(
+                "So many linked cells are missing together that their covariance was only "
+                "approximated, and the edges' sizes may be biased. Leave out the columns or rows "
+                "with most gaps."
+            )
         if point.thresholds and not point.n_edges:
             doubts.append(f"This is the empty graph: {NOTHING_FOUND}")
         spec = self._problem.solve_spec

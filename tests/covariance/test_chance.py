@@ -78,7 +78,7 @@ def test_the_profile_equals_sums_over_the_latent_values(route, monkeypatch):
 
     z = latent(data)
     np.testing.assert_allclose(profile.noise, weights @ (data * (z - latent(data - 1)) ** 2), 1e-5)
-    for classes in spec.profile.classes(offset, groups):
+    for classes in spec.profile.classes(np.ones((1, 900)), offset, groups):
         for number in np.unique(classes):
             rows = classes == number
             expected = [weights[rows] @ z[rows] ** power for power in (1, 2, 3, 4)]

@@ -175,3 +175,17 @@ def test_records_keep_the_keys_of_the_fixture_whatever_the_fields_are_called(mon
     renamed = dataclasses.make_dataclass("Renamed", ["level"])
     monkeypatch.setitem(records._KEYS, renamed, "lam=level")
     assert records.to_record(records.from_record(renamed, {"lam": 0.5})) == {"lam": 0.5}
+
+
+def test_the_frozen_version_2_checkpoint_and_result(tmp_path, monkeypatch):
+    """Both hold a default graph with a factor and counting noise, and two replicates of it."""
+    fixtures = FIXTURE.parent
+    folder = shutil.copytree(fixtures / "checkpoint_v2", tmp_path / "checkpoint")
+    saved, writes = ig.load(fixtures / "result_v2"), count_writes(monkeypatch)
+    options = {"factors": 1, "count_noise": 0.5, "n_replicates": 3, "checkpoint": folder}
+    study = ig.bootstrap(np.load(fixtures / "counts_v1" / "data.npy"), **options)
+    assert set(writes) == {"replicate-2"}
+    assert list(saved.graph.edges)[-2:] == ["standard_error", "p_value"]
+    pd.testing.assert_frame_equal(study.graph.edges, saved.graph.edges)
+    pd.testing.assert_frame_equal(study.graph.loadings, saved.graph.loadings)
+    assert study.graph.n_edges and study.estimates[:2].nnz == saved.estimates.nnz

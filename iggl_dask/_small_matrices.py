@@ -1,0 +1,21 @@
+"""Linear algebra for kernels, on matrices too small to be worth a call to LAPACK."""
+
+import numpy as np
+
+from iggl_dask._jit import kernel
+
+_LEAST_PIVOT = 1e-10  # a variable that repeats the others gets a huge entry, not a NaN
+
+
+@kernel
+def invert_in_place(block: np.ndarray, size: int) -> None:
+    """Invert the leading square of a definite matrix of entries near 1, by Gauss and Jordan."""
+    for k in range(size):
+        pivot, block[k, k] = max(block[k, k], _LEAST_PIVOT), 1.0
+        for column in range(size):
+            block[k, column] /= pivot
+        for row in range(size):
+            if row != k:
+                factor, block[row, k] = block[row, k], 0.0
+                for column in range(size):
+                    block[row, column] -= factor * block[k, column]
