@@ -20,8 +20,9 @@ from iggl_dask.pruning.scores import pic
 # The default graph's usual settings, so that these choices do not move with the user's.
 _FDR, _MIN_SIZE = 0.1, 0.25
 # A count is no linear function of its latent value, which acts as a little more noise.
-MOST_NOISE = 1.2
+_MOST_NOISE = 1.2
 _NOISE_STEPS = (0.0, 0.25, 0.5, 0.75, 0.875, 1.0)  # of the most that there is room for
+_NEGLIGIBLE_SHARE = 0.1  # of a variance; so little noise changes no graph
 _TRIAL_SIZE = 150  # variables; each trial then takes a few hundredths of a second
 _REAL = 3.0  # about the level that makes an edge
 _MOST_FACTORS, _VARIABLES_PER_FACTOR = 30, 8  # more would take the graph's own structure
@@ -38,13 +39,14 @@ def noise_multiple(evidence: Evidence) -> float:
         return 0.0
     correlation = Covariance.of(evidence.observed.block(members, members, 1 / evidence.spread))
     shares = (evidence.noise / evidence.observed.variance)[members]
-    most = min(MOST_NOISE, room_for_noise(correlation, shares))
+    most = min(_MOST_NOISE, room_for_noise(correlation, shares))
     free = None if evidence.free is None else evidence.free[members][:, members]
     hidden = None if evidence.hidden is None else (evidence.hidden / evidence.spread)[:, members]
     trial = Evidence(correlation, shares, evidence.chance.among(members), free, hidden=hidden)
     multiples = [most * step for step in _NOISE_STEPS]
-    if most * shares.max() < 0.1:  # too little to change a graph
+    if most * shares.max() < _NEGLIGIBLE_SHARE:
         return 0.0
+    # All are tried, because the score can have a second, false minimum near the top.
     return min(multiples, key=lambda multiple: _score(replace(trial, noise=multiple * shares)))
 
 
