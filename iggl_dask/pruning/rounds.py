@@ -75,11 +75,11 @@ def _finished(state: "_Pruning", tol: float, may_grow: bool) -> tuple[Solution, 
             n_before = state.support.nnz
             if not state.let_pairs_return():
                 break
-    n_fillings = 0
-    while state.round(tol) or (
-        state.filling_moved and (n_fillings := n_fillings + 1) < _MOST_FILLINGS
-    ):
-        pass
+    for _ in range(_MOST_FILLINGS):
+        while state.round(tol):
+            pass
+        if not state.filling_moved:
+            break
     return state.solution, state.found
 
 
@@ -120,11 +120,8 @@ class _Pruning:
         if self._wishes:
             found = _with_bars(found, tests, evidence.n_pairs, *self._wishes)
         weak = tests.weak(ease * found.level, ease * found.size)
-        self.found, self.support = (
-            found,
-            pattern(tests.rows[~weak], tests.columns[~weak], len(ridge)),
-        )
-        self._evidence = self._original.given(self._warm)
+        self.support = pattern(tests.rows[~weak], tests.columns[~weak], len(ridge))
+        self.found, self._evidence = found, self._original.given(self._warm)
         moved = np.abs(self._evidence.observed.variance / evidence.observed.variance - 1).max()
         self.filling_moved = moved * math.sqrt(evidence.chance.n) > _UNFELT
         return int(weak.sum())
