@@ -1,9 +1,9 @@
-"""Rerun Tables 1 to 3 of the paper, and tables for counts and for selection.
+"""Rerun Tables 1 to 3 of the paper, and a table for counts.
 
-    python -m benchmarks.paper [--table 1|2|3|counts|selection] [--seeds 50] [--slow-seeds 10]
+    python -m benchmarks.paper [--table 1|2|3|counts] [--seeds 50] [--slow-seeds 10]
 
-Prints Markdown. Unless its title says otherwise, a table holds the percentage of true edges found
-at the true number of edges: its mean over the seeds 0, 1, 2, ... and the standard error.
+Prints Markdown. A table holds the percentage of true edges found at the true number of edges:
+its mean over the seeds 0, 1, 2, ... and the standard error.
 """
 
 import argparse
@@ -36,7 +36,6 @@ class Table:
     title: str
     settings: Mapping[str, Callable[..., simulate.Simulation]]
     methods: list[Method]
-    score: Callable[[Any, Any], float] = ig.metrics.identification_rate
 
 
 @dataclass
@@ -116,15 +115,6 @@ TABLES = {
             Method("graphical lasso", peers.graphical_lasso),
         ],
     ),
-    "selection": Table(
-        "Edge F1 (×100) with λ chosen from the data: Gaussian rows, 3 edges a node",
-        {
-            f"{n}×{m}": partial(simulate.gaussian, n, m)
-            for n, m in [(200, 50), (500, 100), (50_000, 100), (300, 200)]
-        },
-        [Method("iGGL, default options", lambda data, _: ig.fit(data), is_slow=True)],
-        ig.metrics.edge_f1,
-    ),
 }
 
 
@@ -138,7 +128,7 @@ def measure(table: Table, setting: str, seeds: int, slow_seeds: int) -> list[Ent
                 continue
             with warnings.catch_warnings(action="ignore", category=ig.IgglWarning):
                 estimate = method.fit(data, sparse.triu(truth, 1).nnz)
-            entry.rates.append(100 * table.score(estimate, truth))
+            entry.rates.append(100 * ig.metrics.identification_rate(estimate, truth))
             entry.n_unconverged += isinstance(estimate, ig.Graph) and not estimate.converged
     return entries
 
