@@ -38,7 +38,7 @@ def noise_multiple(evidence: Evidence) -> float:
     if not len(members):
         return 0.0
     correlation = Covariance.of(evidence.observed.block(members, members, 1 / evidence.spread))
-    shares = (evidence.noise / evidence.observed.variance)[members]
+    shares = evidence.noise_shares[members]
     most = min(_MOST_NOISE, room_for_noise(correlation, shares))
     free = None if evidence.free is None else evidence.free[members][:, members]
     hidden = None if evidence.hidden is None else (evidence.hidden / evidence.spread)[:, members]
@@ -87,9 +87,7 @@ def _score(evidence: Evidence, loadings: np.ndarray | None = None) -> float:
     observed = evidence.observed.plus_outer(loadings * spread, -1.0)
     rest = replace(evidence, observed=observed, hidden=np.vstack([hidden, loadings * spread]))
     precision = prune(rest, _FDR, _MIN_SIZE, ROUGH_TOL)[0].precision
-    model = (
-        inverse_of(precision, spread) + loadings.T @ loadings + np.diag(evidence.noise / spread**2)
-    )
+    model = inverse_of(precision, spread) + loadings.T @ loadings + np.diag(evidence.noise_shares)
     correlation = evidence.observed.block(np.arange(m), np.arange(m), 1 / spread)
     inverse = np.linalg.inv(model)
     fit = np.linalg.slogdet(model)[1] + np.vdot(inverse, correlation)
@@ -125,7 +123,7 @@ def _most_linked(evidence: Evidence) -> np.ndarray:
             )
             product[rows] *= np.where(beyond > 0, sizes[own, columns], 0.0)
             sizes[own, columns] = -1.0
-    shares = np.minimum(evidence.noise / evidence.observed.variance, 0.9)
+    shares = np.minimum(evidence.noise_shares, 0.9)
     excess = product * shares / (1 - shares) * math.sqrt(evidence.chance.n)
     if np.sum(special.ndtr(excess - _REAL) - special.ndtr(-_REAL)) < 1:
         return everyone[:0]

@@ -32,7 +32,7 @@ class EdgeTests:
         root = np.sqrt(precision.diagonal()) * spread
         self._roots = root[rows] * root[columns]
         self.partial = -self._entries / self._roots
-        self._noise = (evidence.noise / spread**2)[columns]
+        self._noise = evidence.noise_shares[columns]
 
         # Each variable's block lists all pairs of its neighbours, row by row.
         degree = np.diff(self._starts)[rows]

@@ -32,6 +32,10 @@ class Evidence:
         return self.observed.with_variance(self.observed.variance - self.noise)
 
     @property
+    def noise_shares(self) -> np.ndarray:
+        return self.noise / self.observed.variance
+
+    @property
     def has_hidden(self) -> bool:
         return self.hidden is not None and len(self.hidden) > 0
 

@@ -52,7 +52,7 @@ class Residuals:
         excluded, near = self._settled() + tried, self._edges @ self._edges
         root = np.sqrt(self._conditional)
         # Between variables with a common neighbour, only what the neighbours leave can vary.
-        left = np.sqrt(self._conditional + evidence.noise / evidence.observed.variance)
+        left = np.sqrt(self._conditional + evidence.noise_shares)
         found = []
         for rows, block in evidence.observed.strips(1 / evidence.spread):
             part = slice(rows[0], rows[-1] + 1), slice(block.shape[1])
