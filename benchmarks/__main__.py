@@ -21,6 +21,11 @@ CASES = {
     "workers": "scale:two_workers",
     "rows": "scale:ten_times_the_rows",
     "large": "scale:largest",
+    "vocabularies": "wide:vocabularies",
+    "routes": "wide:routes",
+    "optimality": "wide:optimality",
+    "planted": "wide:planted",
+    "sparse-solver": "wide:sparse_solver",
     "model": "cost_model:run",
     "ingest": "ingest:run",
 }

@@ -53,7 +53,7 @@ def gram_seconds(n: int, m: int) -> float:
     return medians(lambda: data.T @ data, repeats=3 if n > _GRAM_ROWS else 7)[0] * n / len(data)
 
 
-def _stored(name: str, write: Callable[[str], Any]) -> str:
+def stored(name: str, write: Callable[[str], Any]) -> str:
     path = SCRATCH / f"{name}.zarr"
     if not path.exists():
         SCRATCH.mkdir(exist_ok=True)
@@ -64,14 +64,14 @@ def _stored(name: str, write: Callable[[str], Any]) -> str:
 def corpus(n: int, m: int) -> str:
     """Counts with about 40 non-zeros a row, and Zipf's word frequencies."""
     shared = max(1, n * m // 10**9)  # rows that share a latent draw, to keep simulation short
-    return _stored(
+    return stored(
         f"corpus-{n}-{m}", lambda to: ig.simulate.corpus(n, m, rows_per_latent=shared, store=to)
     )
 
 
 def contaminated(n: int, m: int) -> str:
     """Gaussian rows with 5% of the cells set to 20."""
-    return _stored(
+    return stored(
         f"contaminated-{n}-{m}", lambda to: ig.simulate.contaminated_gaussian(n, m, 0.05, store=to)
     )
 
@@ -83,9 +83,11 @@ def warm_up(client: Any = None) -> None:
 
 
 @contextmanager
-def prepared(data: Any, loss: str, client: Any = None, **options: Any) -> Iterator[Driver]:
+def prepared(
+    data: Any, loss: str, client: Any = None, task: Any = (), **options: Any
+) -> Iterator[Driver]:
     """A fit that has done its survey and marginal fit, so that passes can be timed alone."""
-    with open_session(data, loss, client, Options.from_keywords(options), {}) as driver:
+    with open_session(data, loss, client, Options.from_keywords(options), dict(task)) as driver:
         yield driver
 
 

@@ -19,3 +19,23 @@ def invert_in_place(block: np.ndarray, size: int) -> None:
                 factor, block[row, k] = block[row, k], 0.0
                 for column in range(size):
                     block[row, column] -= factor * block[k, column]
+
+
+def pairs_within(starts: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the columns of a square block for each run of `members`, row by row."""
+    sizes = np.diff(starts)
+    width, origin = sizes.repeat(sizes), starts[:-1].repeat(sizes)
+    first = members.repeat(width)
+    return first, members[np.arange(len(first)) - (np.cumsum(width) - width - origin).repeat(width)]
+
+
+@kernel
+def add_row_products(
+    out: np.ndarray, left: np.ndarray, right: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> None:
+    """Add the entries of left·rightᵀ at some rows and columns."""
+    for pair in range(len(out)):
+        first, second, total = left[rows[pair]], right[columns[pair]], 0.0
+        for term in range(len(first)):
+            total += first[term] * second[term]
+        out[pair] += total

@@ -1,6 +1,7 @@
 """The scikit-learn estimator."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from iggl_dask.api import fit_point
-from iggl_dask.covariance.corrections import with_noise
+from iggl_dask.covariance.corrections import log_likelihood, with_noise
 from iggl_dask.errors import InputError, import_extra
 from iggl_dask.fitting.encoder import Encoder
 from iggl_dask.passes.spec import Iterate
@@ -18,7 +19,6 @@ from iggl_dask.selection.target import Target
 import_extra("sklearn", "sklearn", "IGGL")
 
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
-from sklearn.covariance import log_likelihood  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
@@ -45,7 +45,8 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     ----------
     graph_ : Graph
     precision_, covariance_ : ndarray of shape (m, m)
-        W and its inverse. `get_feature_names_out` labels their rows.
+        W and its inverse. `get_feature_names_out` labels their rows. They are made when first
+        read; for many variables, use the sparse `graph_.precision`.
     lam_ : float
         The λ that was given or chosen.
 
@@ -97,13 +98,21 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             if len(values) > 1  # a constant column is isolated, whatever it holds later
         }
         self.lam_ = self.graph_.lam
-        self.precision_ = self.graph_.precision.toarray()
-        self.covariance_ = np.linalg.inv(self.precision_)
+        for name in ("precision_", "covariance_"):  # of an earlier fit
+            self.__dict__.pop(name, None)
         # The residuals hold the factors and the noise that the graph is without.
         units = problem.solve_spec.units
         factors = np.empty((0, len(units))) if point.loadings is None else point.loadings * units
         self._beside_graph = factors, noise * units**2
         return self
+
+    @cached_property
+    def precision_(self) -> np.ndarray:
+        return self.graph_.precision.toarray()
+
+    @cached_property
+    def covariance_(self) -> np.ndarray:
+        return np.linalg.inv(self.precision_)
 
     def transform(self, X: Any) -> np.ndarray:
         """The latent residuals R, which the model takes as Gaussian with precision W.
@@ -125,10 +134,8 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         matrix = self._matrix(X)
         residuals = self._encoder.residuals(matrix, solved=False)
         # Rows that were left out would otherwise count as perfect fits.
-        n_rows = max(1, np.count_nonzero(residuals.any(axis=1)))
-        factors, noise = self._beside_graph
-        precision = np.linalg.inv(self.covariance_ + factors.T @ factors + np.diag(noise))
-        return float(log_likelihood(residuals.T @ residuals / n_rows, precision))
+        n_rows = max(1, int(np.count_nonzero(residuals.any(axis=1))))
+        return log_likelihood(self.graph_.precision, *self._beside_graph, residuals, n_rows)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """A name for each column of `transform`: the feature, or `feature=level`."""

@@ -52,6 +52,7 @@ class StudyKeywords(ReadKeywords, total=False):
     count_noise: float | str
     factors: int | str
     algorithm: str
+    route: str
     anchor: float | None
     phi: float | str | None
     start: str

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from iggl_dask.cholesky import Inverse
 from iggl_dask.errors import InputError
+from iggl_dask.glasso.blocks import from_csr
 
 __all__ = ["bregman_divergence", "edge_f1", "identification_rate"]
 
@@ -80,9 +82,12 @@ def bregman_divergence(estimate: Any, truth: Any) -> float:
     >>> round(ig.metrics.bregman_divergence([[2.0]], [[1.0]]), 9)
     0.25
     """
-    first, second = (matrix.toarray() for matrix in _matrices(estimate, truth))
-    inverses = _inverse(second, "truth") - _inverse(first, "estimate")
-    return float(np.vdot(inverses, first - second)) / 2
+    first, second = _matrices(estimate, truth)
+    # Only the entries of the inverses at which the two matrices differ count.
+    difference = (first - second).tocoo()
+    inverses = _inverse(second, "truth"), _inverse(first, "estimate")
+    true, estimated = (inverse.at(*difference.coords) for inverse in inverses)
+    return float((true - estimated) @ difference.data) / 2
 
 
 def _matrix(given: Any, role: str) -> sparse.csr_array:
@@ -114,12 +119,11 @@ def _edge_counts(estimate: Any, truth: Any) -> tuple[int, int, int]:
     return int(found.sum()), int(true.sum()), int(found.multiply(true).sum())
 
 
-def _inverse(matrix: np.ndarray, role: str) -> np.ndarray:
+def _inverse(matrix: sparse.csr_array, role: str) -> Inverse:
     refusal = InputError(f"The {role} is not symmetric positive definite; pass a precision matrix.")
-    if np.abs(matrix - matrix.T).max() > 1e-6 * np.abs(matrix).max():
+    if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
         raise refusal
     try:
-        root = np.linalg.inv(np.linalg.cholesky(matrix))
+        return Inverse.whole(*from_csr(matrix))
     except np.linalg.LinAlgError:
         raise refusal from None
-    return root.T @ root

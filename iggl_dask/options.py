@@ -186,6 +186,9 @@ class MethodOptions(_Group):
     algorithm: str = _option(
         "newton", "Solve rows exactly, or run the paper's Algorithm 1.", ("newton", "mm")
     )
+    route: str = _option(
+        "auto", "Form S whole, or tile by tile on candidate pairs.", ("auto", "dense", "wide")
+    )
     anchor: float | None = _option(None, "The anchor of every loss that has one.", float)
     phi: Any = _option(None, "The shrinkage: a number, or varying. Default: negligible.", "phi")
     start: str = _option("mean", "Where Algorithm 1 starts.", ("mean", "data"))
@@ -213,7 +216,10 @@ class PathOptions(_Group):
     )
     n_lams: int = _option(50, "Points in the automatic grid.", int)
     max_edges: int | None = _option(
-        None, "End the path past this many edges. Default: 10 a variable, on automatic grids.", int
+        None,
+        "End the path past this many edges. Default, on automatic grids: 10 a variable, or 2 on "
+        "the wide route.",
+        int,
     )
     ebic_gamma: float = _option(0.5, "EBIC's gamma.", float)
     n_folds: int = _option(5, "Folds for cross-validation.", int)

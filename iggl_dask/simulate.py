@@ -11,17 +11,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import optimize, sparse
 
 from iggl_dask._jit import kernel
+from iggl_dask.cholesky import Inverse, pattern_of
 from iggl_dask.data.store.matrix import write_store
 from iggl_dask.errors import InputError
+from iggl_dask.glasso.blocks import from_csr
 from iggl_dask.options import check_number, check_whole
 
 __all__ = ["Simulation", "contaminated_gaussian", "corpus", "counts", "gaussian", "ising"]
 
 _Store = str | os.PathLike[str] | None
 _BLOCK_CELLS = 2**22  # 32 MB of doubles
+_MOST_DENSE = 10_000  # variables; past it no m×m matrix is made
+_LEAST_EIGENVALUE, _FAINT_FILL = 0.2, 1e-5
 _OUTLIER = 20.0  # this and the coupling are the paper's
 _COUPLING = 0.5
 _GIBBS_SWEEPS = 200  # ample for the sparse graphs that `ising` is meant for
@@ -61,8 +66,8 @@ def gaussian(n: int, m: int, *, seed: int = 0, store: _Store = None) -> Simulati
     (100, 10)
     """
     rng = _generator(n, m, seed)
-    precision = _random_precision(rng, m)
-    return _deliver(_normal_rows(rng, precision), n, precision, store)
+    precision, draw = _random_model(rng, m)
+    return _deliver(draw, n, precision, store)
 
 
 def contaminated_gaussian(
@@ -71,7 +76,7 @@ def contaminated_gaussian(
     """Gaussian rows in which each cell is set to 20 with probability `outliers`.
 
     This is the paper's first setting. The precision is symmetric with standard normal entries,
-    keeps a tenth of its pairs, and is shifted to a least eigenvalue of 1.
+    keeps a tenth of its pairs, and is shifted to a least eigenvalue of 1. So it needs m×m memory.
 
     Parameters
     ----------
@@ -97,7 +102,7 @@ def contaminated_gaussian(
     rng = _generator(n, m, seed)
     check_number("outliers", outliers, zero=True, most=1)
     weights = rng.standard_normal(math.ceil(m * (m - 1) / 20))
-    precision = _on_random_pairs(rng, m, weights) + np.diag(rng.standard_normal(m))
+    precision = _on_random_pairs(rng, m, weights).toarray() + np.diag(rng.standard_normal(m))
     precision += (1 - np.linalg.eigvalsh(precision)[0]) * np.eye(m)
     clean = _normal_rows(rng, precision)
 
@@ -146,7 +151,7 @@ def ising(
     check_whole("n_edges", n_edges, 0)
     if n_edges > m * (m - 1) // 2:
         raise InputError(f"{m} variables cannot have {n_edges} edges; lower n_edges or raise m.")
-    couplings = sparse.csr_array(_on_random_pairs(rng, m, np.full(n_edges, _COUPLING)))
+    couplings = _on_random_pairs(rng, m, np.full(n_edges, _COUPLING))
     linked = np.flatnonzero(np.diff(couplings.indptr))
 
     def draw(size: int) -> np.ndarray:
@@ -196,8 +201,7 @@ def counts(
     check_number("spread", spread, zero=True, most=3)
     if not -20 <= level <= 10:
         raise InputError(f"level is {level!r}; give a log rate from -20 to 10.")
-    precision = _random_precision(rng, m)
-    latent = _normal_rows(rng, precision)
+    precision, latent = _random_model(rng, m)
     words = level + _WORD_SPREAD * rng.standard_normal(m)
 
     def draw(size: int) -> np.ndarray:
@@ -292,20 +296,43 @@ def _deliver(
     return Simulation(data, sparse.csr_array(precision))
 
 
-def _on_random_pairs(rng: np.random.Generator, m: int, weights: np.ndarray) -> np.ndarray:
-    first, second = np.triu_indices(m, 1)
-    chosen = rng.choice(len(first), len(weights), replace=False)
-    matrix = np.zeros((m, m))
-    matrix[first[chosen], second[chosen]] = weights
-    return matrix + matrix.T
+def _on_random_pairs(rng: np.random.Generator, m: int, weights: np.ndarray) -> sparse.csr_array:
+    chosen = rng.choice(math.comb(m, 2), len(weights), replace=False)
+    starts = np.append(0, np.cumsum(np.arange(m - 1, 0, -1)))  # of the upper triangle's rows
+    first = np.searchsorted(starts, chosen, side="right") - 1
+    half = sparse.csr_array((weights, (first, chosen - starts[first] + first + 1)), (m, m))
+    return half + half.T
 
 
-def _random_precision(rng: np.random.Generator, m: int) -> np.ndarray:
-    n_edges = m * min(3, m - 1) // 2
-    precision = _on_random_pairs(rng, m, rng.choice([-0.3, 0.3], n_edges))
-    precision += (0.2 - np.linalg.eigvalsh(precision)[0]) * np.eye(m)
-    deviations = np.sqrt(np.linalg.inv(precision).diagonal())
-    return precision * np.outer(deviations, deviations)
+def _random_model(rng: np.random.Generator, m: int) -> tuple[Any, Callable[[int], np.ndarray]]:
+    """The precision matrix of `gaussian`, and a function that draws so many of its rows."""
+    edges = _on_random_pairs(rng, m, rng.choice([-0.3, 0.3], m * min(3, m - 1) // 2))
+    if m <= _MOST_DENSE:
+        precision = edges.toarray()
+        precision += (_LEAST_EIGENVALUE - np.linalg.eigvalsh(precision)[0]) * np.eye(m)
+        deviations = np.sqrt(np.linalg.inv(precision).diagonal())
+        precision *= np.outer(deviations, deviations)
+        return precision, _normal_rows(rng, precision)
+    from scipy.sparse.linalg import eigsh
+
+    low, high = eigsh(edges, 2, which="BE", v0=np.cos(np.arange(m)))[0]
+    shifted = edges + (_LEAST_EIGENVALUE - low) * sparse.eye_array(m)
+    listed, everyone = from_csr(shifted), np.arange(m)
+    pattern = pattern_of(*listed, _FAINT_FILL, most_core=_MOST_DENSE // 5)
+    assert pattern is not None
+    deviations = np.sqrt(Inverse.of(pattern, *listed).at(everyone, everyone))
+    # W^(−1/2) as a Chebyshev series in the edges, summed by Clenshaw's recurrence.
+    radius = (high - low) / 2
+    series = chebyshev.chebinterpolate(lambda x: (_LEAST_EIGENVALUE + radius * (x + 1)) ** -0.5, 30)
+    unit = (edges - (low + radius) * sparse.eye_array(m)) / radius
+
+    def draw(size: int) -> np.ndarray:
+        noise, (last, before) = rng.standard_normal((size, m)).T.copy(), np.zeros((2, m, size))
+        for coefficient in series[:0:-1]:
+            last, before = coefficient * noise + 2 * (unit @ last) - before, last
+        return (series[0] * noise + unit @ last - before).T / deviations
+
+    return shifted * deviations * deviations[:, None], draw
 
 
 def _normal_rows(rng: np.random.Generator, precision: np.ndarray) -> Callable[[int], np.ndarray]:

@@ -22,9 +22,9 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "iggl_dask"
 # From the ground floor up. A room imports only from itself and from lower floors.
 FLOORS = [
-    {"errors", "_jit", "_version"},
+    {"errors", "_jit", "_process", "_version"},
     {"options", "_small_matrices"},
-    {"keywords", "losses"},
+    {"cholesky", "keywords", "losses"},
     {"data"},
     {"engine", "results"},
     {"design"},

@@ -2,13 +2,12 @@
 
 from typing import Any
 
+from iggl_dask.covariance.screen import WIDE_FROM
 from iggl_dask.data.opening import describe
 from iggl_dask.engine.memory import largest_m, memory_here, solve_bytes
 from iggl_dask.options import ReadOptions
 from iggl_dask.results.io.storage import is_result
 from iggl_dask.results.public import load
-
-_USUAL_TOP = 2000  # a width that any laptop fits in seconds
 
 
 def information(location: str, reading: dict[str, Any]) -> str:
@@ -19,8 +18,8 @@ def information(location: str, reading: dict[str, Any]) -> str:
     lines = [
         str(found),
         "",
-        f"A fit of all {m:,} columns needs about {_size(solve_bytes(m))} for its m×m matrices, "
-        f"whatever the rows; this machine has {_size(memory)}.",
+        f"A dense fit of all {m:,} columns needs about {_size(solve_bytes(m))} for its m×m "
+        f"matrices, whatever the rows; this machine has {_size(memory)}.",
         f"A dense pass takes about {n * m * m:.1e} floating-point operations.",
     ]
     if found.is_sparse and found.n_nonzero:
@@ -28,10 +27,13 @@ def information(location: str, reading: dict[str, Any]) -> str:
             f"At {found.n_nonzero / n:,.1f} non-zeros a row, counts need one sparse pass of at "
             f"least {found.n_nonzero**2 / n:.1e}."
         )
+    if m > WIDE_FROM:
+        lines.append(
+            "The wide route makes no such matrix. It is taken when it is cheaper, unless cells are "
+            "missing, a loss has no anchor or rows are resampled."
+        )
     if solve_bytes(m) > memory:
-        lines.append(f"That does not fit: keep at most {largest_m(memory):,} columns with --top.")
-    elif m > _USUAL_TOP:
-        lines.append(f"With --top {_USUAL_TOP} it needs {_size(solve_bytes(_USUAL_TOP))}.")
+        lines.append(f"For those, keep at most {largest_m(memory):,} columns with --top.")
     return "\n".join(lines)
 
 

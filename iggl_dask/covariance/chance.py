@@ -7,11 +7,11 @@ the same tail probability. docs/method.md has the formulas.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from iggl_dask._jit import kernel, read_only
 from iggl_dask.passes.profile import Profile
@@ -53,6 +53,10 @@ class Chance:
         cumulants, clustering = self.cumulants[members], self.clustering[members]
         return Chance(self.n, cumulants, clustering, self.informed[members], None, self.n_fillings)
 
+    def widened(self, dispersion: float) -> "Chance":
+        """The same, with every standard error multiplied by `dispersion`."""
+        return replace(self, n=self.n / dispersion**2)
+
     def null(
         self, rows: np.ndarray, columns: np.ndarray, signs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -69,6 +73,12 @@ class Chance:
         skewness = np.maximum(skewness + np.maximum(longer, 0), 0)
         reached = 1 - (1 - informed) ** self.n_fillings
         return reached * np.sqrt(variance / n), skewness / np.sqrt(n)
+
+    def errors_of_variances(self) -> np.ndarray:
+        """Roughly the relative standard error of each variance: 1/√k for a word in k rows."""
+        everyone = np.arange(len(self.informed))
+        skewness = self.null(everyone, everyone, np.ones(len(everyone)))[1]
+        return np.minimum(np.sqrt(2 / self.n + skewness / math.sqrt(self.n)), 1.0)
 
     def _overlap(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The share of rows that keep both cells; if not counted, as for independent gaps."""
@@ -129,6 +139,11 @@ def chance_from(
         clustering = np.clip(growth - 1, 0, group_size - 1) / math.sqrt(group_size - 1)
     cumulants = np.stack(scaled, axis=1) * np.sqrt(np.outer([1, *lumpiness], share))
     return Chance(max(n - len(coefficients), 1.0), cumulants, clustering, np.ones(len(variance)))
+
+
+def level_of_one_in(n_pairs: int) -> float:
+    """The level that one of so many pairs passes by chance."""
+    return float(-special.ndtri(0.5 / n_pairs))
 
 
 def _poisson_rate(x: np.ndarray) -> np.ndarray:

@@ -1,12 +1,18 @@
 """What is taken out of S before a graph is fitted: hidden factors, and counting noise."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
+from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.matrix import Covariance
+from iggl_dask.covariance.unformed import Unformed
 
 _SMALL = 300  # up to this size, a dense eigensolver is quicker than Lanczos's method
 _MOST_ROTATIONS = 200  # any rotation is as true as another, so it need not be the very best
+_MOST_READS = 30
 _TWIN = 0.95  # a correlation that leaves no room for noise
 _NOISE_MARGIN = 0.98  # of the most that can go, so that what is left stays clearly definite
 _LEAST_SHARE = 0.05  # smaller shares count as this in the cap, which keeps its problem well scaled
@@ -14,6 +20,9 @@ _LEAST_SHARE = 0.05  # smaller shares count as this in the cap, which keeps its 
 
 def top_factors(S: Covariance, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The largest eigenvalues of the correlation matrix, falling, and their vectors in rows."""
+    if isinstance(S.entries, Unformed) and len(S) > max(_SMALL, 5 * count):
+        return _by_block_products(S, count)
+    S = S.among(np.arange(len(S))) if isinstance(S.entries, Unformed) else S
     values, vectors = _eigenpairs(S, S.variance**-0.5, count, largest=True)
     return values[::-1], vectors.T[::-1]
 
@@ -42,16 +51,20 @@ def simple_structure(loadings: np.ndarray) -> np.ndarray:
     return rotated * np.where(largest < 0, -1, 1)
 
 
-def has_twin(S: Covariance) -> np.ndarray:
+def has_twin(S: Covariance | Candidates) -> np.ndarray:
     """Whether each variable is nearly a copy of another."""
     found = np.zeros(len(S), bool)
+    if isinstance(S, Candidates):
+        *ends, correlations = S.pairs(S.variance**-0.5)
+        found[np.array(ends)[:, np.abs(correlations) > _TWIN]] = True
+        return found
     for rows, block in S.strips(S.variance**-0.5):
         j, k = np.nonzero(np.abs(block) > _TWIN)
         found[rows[j]] = found[k] = True
     return found
 
 
-def room_for_noise(S: Covariance, shares: np.ndarray) -> float:
+def room_for_noise(S: Covariance | Candidates, shares: np.ndarray) -> float:
     """The multiple of these shares of the variances that can go with S still positive definite."""
     S = S.with_variance(S.variance * (1 + has_twin(S)))  # or one pair would leave no room at all
     scale = (np.maximum(shares, _LEAST_SHARE) * S.variance) ** -0.5
@@ -85,13 +98,51 @@ def noisy_solve(precision: sparse.csr_array, noise: np.ndarray, vector: np.ndarr
     return plain - precision @ (root @ inner)
 
 
+def log_likelihood(
+    precision: sparse.csr_array, factors: np.ndarray, noise: np.ndarray, rows: np.ndarray, n: int
+) -> float:
+    """The Gaussian log density of `rows` under W⁻¹ + diag(noise) + FᵀF, summed and over `n`."""
+    from scipy.sparse.linalg import splu
+
+    def factorised(matrix: sparse.sparray) -> tuple[Any, float]:
+        lu = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        return lu.solve, float(np.log(np.abs(lu.U.diagonal())).sum())
+
+    # (W⁻¹ + N)⁻¹ = (I + W·N)⁻¹·W, and Woodbury's identity then adds the factors.
+    solve, log_det = factorised(sparse.eye_array(len(noise)) + precision * noise)
+    weighted, along = solve(precision @ rows.T), solve(precision @ factors.T)
+    inner, shared = np.eye(len(factors)) + factors @ along, factors @ weighted
+    squares = np.vdot(rows.T, weighted) - np.vdot(shared, np.linalg.solve(inner, shared))
+    log_det += np.linalg.slogdet(inner)[1] - factorised(precision)[1]
+    return float(-(squares / n + log_det + len(noise) * np.log(2 * np.pi)) / 2)
+
+
+def _by_block_products(S: Covariance, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """`top_factors` by LOBPCG, which needs few products, and so few passes."""
+    from scipy.sparse.linalg import lobpcg
+
+    scale = S.variance[:, None] ** -0.5
+    start = np.random.default_rng(0).standard_normal((len(S), count))
+    with warnings.catch_warnings():
+        # Only the vectors of eigenvalues that crowd together are left unsettled, and any will do.
+        warnings.simplefilter("ignore", UserWarning)
+        vectors = lobpcg(lambda x: scale * (S @ (scale * x)), start, tol=1e-3, maxiter=_MOST_READS)[
+            1
+        ]
+    # Nyström's form lies below the matrix, so what is left stays definite even then.
+    image = scale * (S @ (scale * vectors))
+    root = np.linalg.solve(np.linalg.cholesky(vectors.T @ image), image.T)
+    _, sizes, directions = np.linalg.svd(root, full_matrices=False)
+    return sizes**2, directions
+
+
 def _eigenpairs(
-    S: Covariance, scale: np.ndarray, count: int, largest: bool
+    S: Covariance | Candidates, scale: np.ndarray, count: int, largest: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Some extreme eigenpairs of S_jk·scale_j·scale_k, in rising order."""
     m = len(S)
     if m <= max(_SMALL, 4 * count):
-        values, vectors = np.linalg.eigh(S.block(np.arange(m), np.arange(m), scale))
+        values, vectors = np.linalg.eigh(S @ np.diag(scale) * scale[:, None])
         chosen = slice(m - count, m) if largest else slice(count)
         return values[chosen], vectors[:, chosen]
     from scipy.sparse.linalg import LinearOperator, eigsh

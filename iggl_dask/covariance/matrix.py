@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel, read_only
+from iggl_dask._small_matrices import add_row_products
 
 _ROWS_IN_A_STRIP = 128  # so that no m×m temporary is made
 
@@ -15,24 +17,26 @@ _ROWS_IN_A_STRIP = 128  # so that no m×m temporary is made
 class Covariance:
     """S, which is `variance` on the diagonal and `entries` + `left`ᵀ·`right` off it.
 
-    `entries` is dense, or a symmetric CSR matrix that lists the candidate pairs; any other pair
-    is then unknown, reads as NaN, and cannot be an edge. The terms stay beside the entries, so
-    changing them copies nothing of size m×m.
+    The terms stay beside the entries, so changing them copies nothing of size m×m. Of an
+    `Unformed` S, blocks and strips cannot be had.
     """
 
-    entries: np.ndarray | sparse.csr_array
+    entries: Any  # a dense array, or `Unformed`
     variance: np.ndarray
     left: np.ndarray  # rank × m
     right: np.ndarray
 
     @classmethod
-    def of(cls, matrix: "np.ndarray | sparse.csr_array | Covariance") -> "Covariance":
+    def of(cls, matrix: "np.ndarray | Covariance") -> "Covariance":
         if isinstance(matrix, Covariance):
             return matrix
         return cls(matrix, matrix.diagonal().copy(), *np.empty((2, 0, matrix.shape[0])))
 
     def __len__(self) -> int:
         return len(self.variance)
+
+    def __sizeof__(self) -> int:
+        return self.entries.nbytes  # Dask weighs transfers and memory by this
 
     def strips(self, scale: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some rows at a time, with their `block` up to the diagonal. The rest of it is zero."""
@@ -41,6 +45,10 @@ class Covariance:
             block = self.block(columns[start:], columns, scale)
             block[:, start:] = np.tril(block[:, start:], -1)
             yield columns[start:], block
+
+    def among(self, members: np.ndarray) -> "Covariance":
+        entries, sides = self.entries[np.ix_(members, members)], (self.left, self.right)
+        return Covariance(entries, self.variance[members], *(side[:, members] for side in sides))
 
     def with_variance(self, variance: np.ndarray) -> "Covariance":
         return replace(self, variance=variance)
@@ -53,20 +61,23 @@ class Covariance:
         return Covariance(self.entries, self.variance + (left * right).sum(axis=0), *sides)
 
     def plus(self, matrix: sparse.csr_array) -> "Covariance":
-        """S + a symmetric matrix, whose pairs must be candidates."""
+        """S + a symmetric matrix."""
         entries, variance = self.entries + matrix, self.variance + matrix.diagonal()
         return replace(self, entries=entries, variance=variance)
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
-        """S times a vector or columns. An unknown pair counts with its low-rank part alone."""
+        """S times a vector or columns."""
         rest = self.variance - self.entries.diagonal() - (self.left * self.right).sum(axis=0)
         return self.entries @ vectors + self.left.T @ (self.right @ vectors) + (rest * vectors.T).T
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """S at some candidate pairs, or on the diagonal."""
-        terms = np.einsum("rk,rk->k", self.left[:, rows], self.right[:, columns])
-        entries = self.entries[rows, columns] if len(rows) else 0.0
-        return np.where(rows == columns, self.variance[rows], entries + terms)
+        """S at some pairs, or on the diagonal."""
+        entries, sides = (
+            self.entries[rows, columns],
+            (read_only(self.left.T), read_only(self.right.T)),
+        )
+        add_row_products(entries, *sides, rows.astype(np.intp), columns.astype(np.intp))
+        return np.where(rows == columns, self.variance[rows], entries)
 
     def inner(self, precision: sparse.csr_array) -> float:
         """tr(SW)."""
@@ -75,15 +86,9 @@ class Covariance:
 
     def block(self, rows: np.ndarray, columns: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """S_jk·scale_j·scale_k for these rows and columns, as a dense array."""
-        entries, places = self.entries, (rows, columns)
-        if isinstance(entries, sparse.csr_array):
-            listed = entries[rows][:, columns].tocoo()
-            entries = np.full(listed.shape, np.nan)
-            entries[listed.row, listed.col] = listed.data
-            places = np.arange(len(rows)), np.arange(len(columns))
         out = np.empty((len(rows), len(columns)))
         sides = read_only(self.left[:, rows]), read_only(self.right[:, columns])
-        _gather(read_only(entries), *places, *sides, scale[rows], scale[columns], out)
+        _gather(read_only(self.entries), rows, columns, *sides, scale[rows], scale[columns], out)
         own, j, k = np.intersect1d(rows, columns, assume_unique=True, return_indices=True)
         out[j, k] = self.variance[own] * scale[own] ** 2
         return out

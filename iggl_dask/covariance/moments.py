@@ -1,6 +1,8 @@
 """From the Gram matrix of [Ξ − M⁰, X] to the coefficients B and the covariance S."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -8,9 +10,10 @@ from scipy import sparse
 from iggl_dask._jit import kernel, read_only
 from iggl_dask.covariance.corrections import loadings_of, room_for_noise, top_factors
 from iggl_dask.covariance.matrix import Covariance
+from iggl_dask.covariance.unformed import Unformed
 from iggl_dask.design.layout import is_constant
 from iggl_dask.errors import InputError
-from iggl_dask.passes.sums import Sums
+from iggl_dask.passes.sums import Margins, Sums
 
 _TILE = 64  # two such squares of doubles stay in the cache
 _RESTORED_FROM_TO = (0.35, 0.6)  # missing shares; see `restored_share`
@@ -44,7 +47,7 @@ class Frozen:
 class Moments:
     """One pass, reduced to what the solve needs."""
 
-    covariance: Covariance
+    covariance: Any  # a `Covariance`, or once screened its `Candidates`
     coefficients: np.ndarray  # terms × coordinates
     frozen: Frozen
     entropy: float  # Σ `restored_share` · log w_kk, at the W of the pass
@@ -61,7 +64,7 @@ class Moments:
     loadings: np.ndarray  # factors × coordinates, in the units of R; `covariance` is without them
 
     def __sizeof__(self) -> int:
-        return 8 * self.covariance.entries.size  # Dask weighs transfers and memory by this
+        return self.covariance.__sizeof__()  # Dask weighs transfers and memory by this
 
     @property
     def spread(self) -> np.ndarray:
@@ -72,11 +75,11 @@ class Moments:
         return self.frozen.noise_shares * self.covariance.variance
 
     @property
-    def latent(self) -> Covariance:
+    def latent(self) -> Any:
         return self.covariance.with_variance(self.covariance.variance - self.noise)
 
     @property
-    def complete(self) -> Covariance:
+    def complete(self) -> Any:
         """A first pass's S as if no cell were missing, but for a factor on each variable."""
         return self.covariance.with_variance(
             self.frozen.spread**2 * (1 - self.frozen.missing_share) ** 2
@@ -99,32 +102,42 @@ def moments_of(
     first: Sums | None = None,
     frozen: Frozen | None = None,
     precision: sparse.csr_array | None = None,
+    unformed: Callable[[Margins, np.ndarray, float], Covariance] | None = None,
 ) -> Moments:
     """Regress X out of a pass's sums. `first` completes sums that hold only changes.
 
     A later pass brings what the first one has `frozen`, and the `precision` at which it was made.
+    On the wide route, `unformed` makes S from the margins, B and the weight.
     """
     m, halves = len(spec.owners), [sums.half, *([first.half] if first else [])]
     if not sums.weight > 0:
         raise InputError("No row was drawn. There are too few rows or groups to resample.")
-    cross, square = _design_products(halves, m)
-    if not (np.isfinite(cross).all() and np.isfinite(sums.half.diagonal()).all()):
+    cross, square = (
+        np.hsplit(sums.margins.design, [m]) if sums.margins else _design_products(halves, m)
+    )
+    squares = 2 * (sums.margins.half[:, 0] if sums.margins else sums.half.diagonal()[:m])
+    if not (np.isfinite(cross).all() and np.isfinite(squares).all()):
         raise FloatingPointError("the latent values overflowed")
     coefficients = np.linalg.pinv(square, rtol=100 * spec.rounding, hermitian=True) @ cross
-    entries = residual_products(halves, coefficients, sums.weight)
+    if sums.margins:
+        assert unformed is not None
+        covariance = unformed(sums.margins, coefficients, sums.weight)
+    else:
+        covariance = Covariance.of(residual_products(halves, coefficients, sums.weight))
     if frozen is None:
-        raw = 2 * sums.half.diagonal()[:m] / sums.weight
-        isolated = spec.constant | (entries.diagonal() <= 10 * spec.rounding * raw)
+        raw = squares / sums.weight + np.abs(covariance.left * covariance.right).sum(axis=0)
+        isolated = spec.constant | (covariance.variance <= 10 * spec.rounding * raw)
         missing = spec.missing_share
         if sums.powers.size:
             isolated |= is_constant(sums.powers)[spec.owners]
             missing = (1 - sums.powers[0] / sums.weight).round(12)[spec.owners]
-        _isolate_absent_levels(entries, spec.owners, isolated)
+        if not sums.margins:  # which are of all rows, and so have every level
+            _isolate_absent_levels(covariance.entries, spec.owners, isolated)
         missing = np.where(isolated, 0.0, missing)
     else:
         isolated, missing = frozen.isolated, frozen.missing_share
-    entries[isolated], entries[:, isolated] = 0.0, 0.0
-    variance, restored = np.where(isolated, 1.0, entries.diagonal()), restored_share(missing)
+    _cut_off(covariance, isolated)
+    variance, restored = np.where(isolated, 1.0, covariance.variance), restored_share(missing)
     together, left_out = None, 0.0
     if precision is not None and sums.together.size:
         together = sparse.csr_array(
@@ -137,7 +150,7 @@ def moments_of(
     conditional = variance / (1 - restored) if precision is None else 1 / precision.diagonal()
     if together is None:
         variance += restored * conditional
-    covariance = Covariance.of(entries).with_variance(variance)
+    covariance = covariance.with_variance(variance)
     if frozen is None:
         closure = _closure(covariance, spec.total_direction * ~isolated)
         # The missing cells still lie at the mean, so take the spread of the present ones.
@@ -165,11 +178,15 @@ def corrected(spec: CovarianceSpec, moments: Moments, is_first: bool) -> Moments
     if spec.n_factors:
         loadings = loadings_of(*top_factors(moments.covariance, spec.n_factors))
         moments = without_factors(moments, loadings, is_first)
+    return with_noise_settled(spec, moments) if is_first else moments
+
+
+def with_noise_settled(spec: CovarianceSpec, moments: Moments) -> Moments:
     shares = spec.noise_shares * ~moments.frozen.isolated
-    if is_first and shares.any():
-        shares = shares * min(1.0, room_for_noise(moments.complete, shares))
-        moments = replace(moments, frozen=replace(moments.frozen, noise_shares=shares))
-    return moments
+    if not shares.any():
+        return moments
+    shares = shares * min(1.0, room_for_noise(moments.complete, shares))
+    return replace(moments, frozen=replace(moments.frozen, noise_shares=shares))
 
 
 def without_factors(moments: Moments, loadings: np.ndarray, is_first: bool = True) -> Moments:
@@ -207,6 +224,15 @@ def residual_products(halves: list[np.ndarray], coefficients: np.ndarray, n: flo
     half, earlier, *_ = map(read_only, (*halves, np.zeros((0, 0))))
     _symmetric_difference(half, earlier, explained, 1 / n)
     return explained
+
+
+def _cut_off(covariance: Covariance, isolated: np.ndarray) -> None:
+    """Give these coordinates no covariance, in place."""
+    covariance.left[:, isolated] = covariance.right[:, isolated] = 0.0
+    if isinstance(covariance.entries, Unformed):
+        covariance.entries.weight[isolated] = 0.0
+    else:
+        covariance.entries[isolated], covariance.entries[:, isolated] = 0.0, 0.0
 
 
 def _closure(covariance: Covariance, direction: np.ndarray) -> np.ndarray:

@@ -129,7 +129,7 @@ def open_source(
             if not reading.is_portable:
                 folder = Session(options, kept, scratch).temporary_folder()
                 source = _store(source, f"{folder}/data.zarr", session, overwrite=False)
-        source.names = list(source.names)
+        source.names, source.format = list(source.names), reading.format
         yield source
 
 

@@ -45,6 +45,7 @@ class Source(ABC):
     notes: list[str] = field(default_factory=list)
     # The path or URL that workers must be able to see; None if the blocks carry the data.
     location: str | None = None
+    format: str = ""  # how the input was read
 
     @abstractmethod
     def blocks(self, max_bytes: int) -> list[Block]:

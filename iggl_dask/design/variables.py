@@ -1,6 +1,7 @@
 """From a source and its survey to the variables, their losses and the layout of a row."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,13 +30,19 @@ class Variables:
 
 
 def choose_variables(
-    engine: Engine, source: Source, roles: Roles, loss: Any, options: Options
+    engine: Engine,
+    source: Source,
+    roles: Roles,
+    loss: Any,
+    options: Options,
+    check_width: Callable[[int], Any],
 ) -> Variables:
+    """`check_width` can refuse a number of variables before any row is read."""
     notes, filters = list(source.notes), options.columns
     is_data = choosing.data_columns(source, roles, filters)
     variables = choosing.named_columns(source, is_data, filters, notes)
     if filters.min_df is None and filters.max_df is None:
-        engine.check_room(min(len(variables), filters.top or len(variables)))
+        check_width(min(len(variables), filters.top or len(variables)))
     seen = _survey(engine, source, with_digest=options.run.checkpoint is not None)
     variables = choosing.frequent_columns(source, variables, seen, filters, notes)
     if len(variables) < 2:
@@ -43,7 +50,6 @@ def choose_variables(
             f"A graph needs two columns or more, and {len(variables)} of {len(source.names)} "
             "are left. Loosen the choice of columns, or transpose if the variables are in rows."
         )
-    engine.check_room(len(variables))
     for column in variables[((seen.low == -np.inf) | (seen.high == np.inf))[variables]][:1]:
         row, value = _locate(engine, column, "infinite")
         raise InputError(

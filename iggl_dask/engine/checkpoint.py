@@ -19,6 +19,7 @@ from iggl_dask.data.files import Place, explained
 from iggl_dask.errors import InputError, StorageError
 
 FORMAT, VERSION = "iggl-dask-checkpoint", 2
+_SAVED_BYTES_PER_SECOND = 2e8
 _MANIFEST = "checkpoint.json"
 _WRITE_FIX = "What it holds is intact. Free some space or mend the permissions, and run again."
 _RESTART = "delete it (--restart does), or name another with checkpoint= (--checkpoint)"
@@ -54,6 +55,10 @@ class Checkpoint:
             np.load(io.BytesIO(file.read()), allow_pickle=False) as arrays,
         ):
             return _unpack(json.loads(arrays["tree"].tobytes()), arrays)
+
+    def is_worth(self, n_bytes: float, seconds: float) -> bool:
+        """Whether work of this size and duration is quicker to save than to redo."""
+        return n_bytes < _SAVED_BYTES_PER_SECOND * seconds
 
     def put(self, name: str, record: Any) -> None:
         if self.place is None:

@@ -22,6 +22,7 @@ _FEWEST_BLOCKS, _FEWEST_ROWS = 8, 1200  # to share out; and for an efficient pro
 # Bytes that a task should read for each byte that it returns. Large results also take memory
 # while they wait in the tree, so there should be fewer; but a lost task should not cost too much.
 _DATA_PER_RESULT, _DATA_PER_LARGE_RESULT, _LARGE_RESULT, _MOST_DATA = 8, 48, 2**22, 2**32
+_SMALLEST_TILE, _TILES_IN_MEMORY = 2**28, 3
 _NO_CHECK_BELOW = 2**25  # bytes; the check itself takes a third of a second to import
 
 
@@ -44,17 +45,43 @@ class Engine:
         # Until a survey says better, assume that the blocks are dense.
         self.data_bytes = 8.0 * source.n_rows * len(source.names)
 
-    def check_room(self, m: int) -> None:
-        """Refuse an m whose m×m matrices cannot fit here or on a worker."""
+    def lack_of_room(self, m: int) -> str:
+        """Why m×m matrices cannot fit here or on a worker, with the remedy; or nothing."""
         if memory.solve_bytes(m) < _NO_CHECK_BELOW:
-            return
-        is_cluster = isinstance(self.backend, Cluster)
-        n_squares = memory.SQUARES_WITH_A_CLUSTER if is_cluster else memory.SQUARES_IN_A_SOLVE
-        memory.check_room(m, "this machine", memory.memory_here(), n_squares)
-        if is_cluster:
-            memory.check_room(m, "each worker thread", self._memory, memory.SQUARES_IN_A_TASK)
-        else:  # a container or a batch job may have less than the machine
+            return ""
+        if isinstance(self.backend, Cluster):
+            here = memory.lack_of_room(
+                m, "this machine", self.room(), memory.SQUARES_WITH_A_CLUSTER
+            )
+            task = memory.SQUARES_IN_A_TASK
+            return here or memory.lack_of_room(m, "each worker thread", self._memory, task)
+        return memory.lack_of_room(m, "this machine", self.room(), memory.SQUARES_IN_A_SOLVE)
+
+    def room(self) -> float:
+        """The bytes that this process may use."""
+        if not isinstance(self.backend, Cluster):  # a container may have less than the machine
             self._memory = min(self._memory, memory.memory_here() / self.slots)
+        return memory.memory_here()
+
+    def tiling(self, total_bytes: float) -> tuple[float, int]:
+        """The doubles in a tile of a result of this size, and the tasks that share its rows.
+
+        Each tile reads all the rows, so tiles are larger for more data, as far as memory allows.
+        """
+        self.room()
+        size = min(max(_SMALLEST_TILE, 2 * self.data_bytes), self._memory / _TILES_IN_MEMORY)
+        n_runs = min(max(1, int(self.slots * size / total_bytes)), len(self._blocks))
+        if self._is_streamed and (n_runs == 1 or self.data_bytes < total_bytes):
+            return min(size, total_bytes / self.slots) / 8, 1
+        # Parts of one tile now wait for each other.
+        return size / 8 / _TILES_IN_MEMORY, n_runs if self._is_streamed else len(self._blocks)
+
+    def map(self, name: str, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """`function` of each item, as tasks if there are several or `solve_on` is "worker"."""
+        if not items or (len(items) == 1 and self._solve_on != "worker"):
+            return list(map(function, items))
+        tasks = [self.call(name, function, item, lazy=[], spread=True) for item in items]
+        return self.backend.compute(tasks, [], lambda: None)
 
     def jobs_per_read(self, result_bytes: float, most: int) -> int:
         """How many results of this size one task can build at once."""
@@ -123,12 +150,15 @@ class Engine:
         self.slots = self.backend.slots()  # workers come and go
         return results
 
-    def solve(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Run a single fit's m×m step where `solve_on` says."""
-        if self._solve_on == "worker":
+    def solve(self, function: Callable[..., Any], *arguments: Any, leads: bool = False) -> Any:
+        """Run a single fit's m×m step where `solve_on` says.
+
+        A step that `leads` hands out tasks, which only the client may do.
+        """
+        if self._solve_on == "worker" and not leads:
             return self.backend.compute([task("glasso", function, *arguments)], [], lambda: None)[0]
         call = functools.partial(function, *arguments)
-        return call() if self._solve_on == "client" else self.backend.on_scheduler(call)
+        return call() if leads or self._solve_on == "client" else self.backend.on_scheduler(call)
 
     def _split(self, source: Source) -> list[Block]:
         """Blocks that fit a worker's memory, and for small data enough of them to share out.

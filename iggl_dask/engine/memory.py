@@ -2,8 +2,6 @@
 
 import math
 
-from iggl_dask.errors import InputError
-
 # Matrices alive at once: where S is formed and solved, and in a task that builds a Gram matrix.
 # A cluster's client, which may host the scheduler, also holds the copies that travel.
 SQUARES_IN_A_SOLVE, SQUARES_IN_A_TASK, SQUARES_WITH_A_CLUSTER = 6, 4, 11
@@ -24,11 +22,12 @@ def largest_m(memory: float, n_squares: int = SQUARES_IN_A_SOLVE) -> int:
     return math.isqrt(int(memory / solve_bytes(1, n_squares)))
 
 
-def check_room(m: int, place: str, memory: float, n_squares: int) -> None:
-    if m > largest_m(memory, n_squares):
-        raise InputError(
-            f"{m:,} variables need {solve_bytes(m, n_squares) / 1e9:,.1f} GB for their m×m "
-            f"matrices, and {place} has {memory / 1e9:,.1f} GB, enough for about "
-            f"{largest_m(memory, n_squares):,}. Keep fewer columns with top= (--top K) or "
-            "min_df= (--min-df), or use more memory."
-        )
+def lack_of_room(m: int, place: str, memory: float, n_squares: int) -> str:
+    if m <= largest_m(memory, n_squares):
+        return ""
+    return (
+        f"{m:,} variables need {solve_bytes(m, n_squares) / 1e9:,.1f} GB for their m×m "
+        f"matrices, and {place} has {memory / 1e9:,.1f} GB, enough for about "
+        f"{largest_m(memory, n_squares):,}. Keep fewer columns with top= (--top K) or "
+        "min_df= (--min-df), or use more memory."
+    )

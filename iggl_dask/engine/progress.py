@@ -1,6 +1,7 @@
 """Progress: bars in a terminal or a notebook, and timestamped lines in a log."""
 
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,11 +37,13 @@ class _Lines(Progress):
 
     def __init__(self) -> None:
         self._named: set[str] = set()
+        self._last_line, self._began = time.monotonic(), dict[str, float]()
         self._quiet_since: dict[str, float] = {}
         self._first_report: dict[str, tuple[float, float]] = {}
 
     def update(self, step: str, done: float, total: float | None) -> None:
         now = time.monotonic()
+        self._began.setdefault(step, now)
         if step not in self._named:
             self._named.add(step)
             self.say(step)
@@ -55,12 +58,22 @@ class _Lines(Progress):
         self.say(line)
 
     def finish(self, step: str) -> None:
+        self._began.pop(step, None)
         self._quiet_since.pop(step, None)
         self._first_report.pop(step, None)
 
     def say(self, message: str, link: str = "") -> None:
+        self._last_line = time.monotonic()
         line = f"{time.strftime('%Y-%m-%d %H:%M:%S')} {message} {link}"
         print(line.rstrip(), file=sys.stderr, flush=True)
+
+    def show_life(self, stop: threading.Event) -> None:
+        """Break the silence of a step that cannot report, such as a solve on another machine."""
+        while not stop.wait(_SECONDS_BETWEEN_LINES / 2):
+            now = time.monotonic()
+            for step, began in list(self._began.items())[-1:]:
+                if now - self._last_line > 2 * _SECONDS_BETWEEN_LINES:
+                    self.say(f"{step}: still at work, after {now - began:,.0f} s")
 
 
 class _Bars(Progress):
@@ -107,4 +120,9 @@ def open_progress(wanted: bool | None) -> Iterator[Progress]:
         with bars.bars:
             yield bars
     else:
-        yield _Lines()
+        lines, stop = _Lines(), threading.Event()
+        threading.Thread(target=lines.show_life, args=[stop], daemon=True).start()
+        try:
+            yield lines
+        finally:
+            stop.set()

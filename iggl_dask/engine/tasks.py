@@ -8,8 +8,8 @@ from typing import Any
 import dask
 from dask.sizeof import sizeof
 
+from iggl_dask._process import tuned_for_tasks
 from iggl_dask.data.source import Piece
-from iggl_dask.engine.process import tuned_for_tasks
 
 Lazy = Any  # a Delayed, or a Future from `keep`
 _FAN_IN = 4  # m×m parts that one task holds at once

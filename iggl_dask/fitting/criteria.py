@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse, special
 
+from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.fitting import w_step
@@ -14,13 +15,12 @@ from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.sequence import Point
 from iggl_dask.glasso import Solution, refit, solve_for_edges
 from iggl_dask.pruning.edge_tests import EdgeTests
-from iggl_dask.pruning.proposal import ROUGH_TOL
 from iggl_dask.pruning.scores import ebic, pic
 from iggl_dask.results.edges import strongest_between
 
 _DEVIANCE_ERROR = 0.05  # allowed in a refit: far less than the price of one edge
 _EDGE_SLACK = 0.05  # a closer match would cost as many solves again
-_JITTER = 1e-4  # of a variance
+_JITTER, _WIDE_RIDGE = 1e-4, 1e-2  # of a variance
 
 
 def scored(spec: SolveSpec, moments: Moments, point: Point, keep_refit: bool) -> Point:
@@ -28,7 +28,7 @@ def scored(spec: SolveSpec, moments: Moments, point: Point, keep_refit: bool) ->
     assert point.precision is not None
     n, m = moments.weight * spec.rows_per_weight, int(np.sum(~moments.frozen.isolated))
     tol = min(1e-3, math.sqrt(_DEVIANCE_ERROR / (n * len(spec.owners))))
-    solution = _refit(moments.covariance, point.precision, n, tol) if point.converged else None
+    solution = _refit(moments.covariance, point, n, tol) if point.converged else None
     if solution is None or not solution.converged:
         return replace(point, scores={"pic": math.nan, "ebic": math.nan})
     # In the data's units, and without the isolated coordinates' stand-in variance of 1.
@@ -58,13 +58,16 @@ def with_tests(spec: SolveSpec, moments: Moments, point: Point) -> Point:
     n_tries = np.bincount(spec.owners)[spec.owners]
     p_values = 2 * special.ndtr(-tests.levels) * n_tries[tests.rows] * n_tries[tests.columns]
     guess = np.quantile(np.abs(tests.partial), 0.25) if point.n_edges else 0.0
+    warm = point.precision
+    if isinstance(evidence.observed, Candidates):  # whose solves cost little on the sparse side
+        guess, warm = 2 * guess, evidence.no_edges()
     lam, _ = solve_for_edges(
         evidence.latent,
         w_step.penalty_at(spec, moments.frozen, float(guess)),
         point.n_edges,
         count=partial(w_step.count_edges, spec),
-        warm=point.precision,
-        tol=ROUGH_TOL,
+        warm=warm,
+        rough=True,
         slack=int(_EDGE_SLACK * point.n_edges),
     )
     return replace(
@@ -73,14 +76,20 @@ def with_tests(spec: SolveSpec, moments: Moments, point: Point) -> Point:
 
 
 def _refit(
-    covariance: Covariance, support: sparse.csr_array, n: float, tol: float
+    covariance: Covariance | Candidates, point: Point, n: float, tol: float
 ) -> Solution | None:
     """The refit, or None if there are too few rows for one.
 
     Duplicate or collinear columns have no refit however many rows there are, and their edges come
     first on a path. They are given a little noise of their own, so that the rest can be scored.
     """
-    variance, entries = covariance.variance, sparse.triu(support, 1, "coo")
+    support, variance = point.precision, covariance.variance
+    assert support is not None
+    if isinstance(covariance, Candidates):
+        # Rare columns repeat each other in many ways, so a whole path shares one ridge.
+        ridge, warm = (point.thresholds.ridge, support) if point.thresholds else (_WIDE_RIDGE, None)
+        return refit(covariance.with_variance(variance * (1 + ridge)), support, warm=warm, tol=tol)
+    entries = sparse.triu(support, 1, "coo")
     j, k = entries.row, entries.col
     is_twin = covariance.at(j, k) ** 2 > (1 - _JITTER) * variance[j] * variance[k]
     solution = None

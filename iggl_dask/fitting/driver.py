@@ -7,10 +7,20 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-from iggl_dask.covariance.moments import Moments, corrected, moments_of
+import numpy as np
+
+from iggl_dask.covariance.candidates import Candidates
+from iggl_dask.covariance.corrections import loadings_of, top_factors
+from iggl_dask.covariance.moments import (
+    Moments,
+    corrected,
+    moments_of,
+    with_noise_settled,
+    without_factors,
+)
 from iggl_dask.design.resampling import Draw
 from iggl_dask.engine.checkpoint import Checkpoint
 from iggl_dask.engine.engine import Engine
@@ -22,6 +32,8 @@ from iggl_dask.fitting.problem import Problem
 from iggl_dask.fitting.records import from_record, to_record
 from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.fitting.w_step import free_shares
+from iggl_dask.fitting.wide.tiles import Tiles
+from iggl_dask.glasso.host import Host, hosted_by
 from iggl_dask.options import Options
 from iggl_dask.passes import tasks as passes
 from iggl_dask.passes.sparse_gram import LANES
@@ -29,7 +41,7 @@ from iggl_dask.passes.spec import Iterate, Request
 from iggl_dask.passes.sums import Sums
 
 _UPDATE_BELOW = 0.1  # share of free cells under which updating S beats rebuilding it
-_SAVED_BYTES_PER_SECOND = 2e8  # a first pass that is quicker to redo than to save is not saved
+_SOLVING = "Solving, in iterations"
 _log = logging.getLogger("iggl_dask")
 
 
@@ -47,36 +59,60 @@ class Driver:
     def __post_init__(self) -> None:
         self._stores_latents = ALGORITHMS[self.options.method.algorithm].stores_latents
         self._generations = (f"step{number}" for number in itertools.count())
+        self._tiles = Tiles(self.engine, self.problem.pass_spec, self.checkpoint)
+        self._leading = self.checkpoint.get("factors") or (np.empty(0), np.empty(0))
 
     @cached_property
     def raw_moments(self) -> Moments:
         """The first pass over all rows. For most losses it is the only one."""
         try:
-            return moments_of(self.problem.solve_spec, self.first_sums)
+            return moments_of(
+                self.problem.solve_spec, self.first_sums, unformed=self._tiles.covariance
+            )
         except FloatingPointError as error:
             raise InputError(
                 f"The first pass failed: {error}. Keep the default start, anchor and phi."
             ) from error
 
+    def leading(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """`top_factors` of the first pass, which on the wide route take passes of their own."""
+        if count > len(self._leading[0]):
+            self._leading = top_factors(self.raw_moments.covariance, count)
+            if self.problem.pass_spec.is_wide:
+                self.checkpoint.put("factors", self._leading)
+        return self._leading[0][:count], self._leading[1][:count]
+
+    @cached_property
+    def factor_free(self) -> Moments:
+        """The first pass without its factors, whose number must have been settled by now."""
+        count, moments = self.problem.solve_spec.n_factors, self.raw_moments
+        return without_factors(moments, loadings_of(*self.leading(count))) if count else moments
+
+    @cached_property
+    def screened(self) -> Moments:
+        """The same, on its candidate pairs if the route is wide."""
+        moments, screen = self.factor_free, self.problem.solve_spec.screen
+        if screen is None or not self.problem.pass_spec.is_wide:
+            return moments
+        return replace(moments, covariance=self._tiles.candidates(moments.covariance, screen))
+
     @cached_property
     def first_moments(self) -> Moments:
-        """The same with the corrections, which must have been settled by now."""
-        return corrected(self.problem.solve_spec, self.raw_moments, is_first=True)
+        """The same with the counting noise, which must have been settled by now."""
+        return with_noise_settled(self.problem.solve_spec, self.screened)
 
     def fit_one(self, sequence: FitSequence) -> FitSequence:
         """Run one sequence, with its solves where `solve_on` says."""
-        sequence, spec, engine = self._resumed(sequence), self.problem.solve_spec, self.engine
+        sequence, spec = self._resumed(sequence), self.problem.solve_spec
         while sequence.lams:
             if sequence.at is None:
                 moments = self.first_moments
-                engine.progress.update("Solving", 0, None)
-                sequence = engine.solve(outer_step, sequence, Request(), spec, moments)
+                sequence = self._solve(outer_step, sequence, Request(), spec, moments)
             else:
                 request = self._request(sequence)
                 sums = self._sums(f"Pass {sequence.n_passes + 1}", request)
                 first = self.first_sums if request.changes_only else None
-                sequence = engine.solve(outer_step_on_sums, sequence, request, spec, sums, first)
-            engine.progress.finish("Solving")
+                sequence = self._solve(outer_step_on_sums, sequence, request, spec, sums, first)
             self._keep([sequence])
         return sequence
 
@@ -124,6 +160,19 @@ class Driver:
     def first_pass(self, draw: Draw | None) -> Any:
         """A lazy list that holds the sums of the first pass under `draw`."""
         return self._passes([self._first_request(draw)])[0][1]
+
+    def _solve(self, function: Callable[..., FitSequence], *arguments: Any) -> FitSequence:
+        engine, counter = self.engine, itertools.count()
+
+        def tick() -> None:
+            engine.progress.update(_SOLVING, next(counter), None)
+
+        tick()
+        leads = self.problem.pass_spec.is_wide
+        with hosted_by(Host(tick, partial(engine.map, "glasso") if leads else map)):
+            result = engine.solve(function, *arguments, leads=leads)
+        engine.progress.finish(_SOLVING)
+        return result  # type: ignore[no-any-return]
 
     def _sums(self, step: str, request: Request) -> Sums:
         ((sums,),) = self.engine.compute(step, [self._passes([request])[0][1]])
@@ -240,7 +289,7 @@ class Driver:
             return from_record(Sums, record)  # type: ignore[no-any-return]
         started = time.monotonic()
         sums = self._sums("Pass 1", self._first_request(None))
-        if sums.half.nbytes < _SAVED_BYTES_PER_SECOND * (time.monotonic() - started):
+        if self.checkpoint.is_worth(sums.__sizeof__(), time.monotonic() - started):
             self.checkpoint.put("first-pass", to_record(sums))
         return sums
 
@@ -258,7 +307,10 @@ class Driver:
 
     @cached_property
     def _kept_moments(self) -> Any:
-        return self.engine.keep("covariance", self.first_moments)
+        moments = self.first_moments
+        if isinstance(moments.covariance, Candidates):  # a task cannot make passes
+            moments = replace(moments, covariance=replace(moments.covariance, others=None))
+        return self.engine.keep("covariance", moments)
 
     @cached_property
     def _kept_sums(self) -> Any:

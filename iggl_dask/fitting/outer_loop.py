@@ -68,6 +68,7 @@ def outer_step(
     sequence.at, sequence.frozen, sequence.n_passes = None, moments.frozen, sequence.n_passes + 1
     if sequence.prunes:
         moments = w_step.completed(spec, moments, request.at)
+        moments = w_step.screened(spec, moments, sequence.warm)
     algorithm = ALGORITHMS[spec.method.algorithm](spec, sequence, moments, request)
     while sequence.lams:
         try:

@@ -1,11 +1,15 @@
 """The marginal fit, and the choices that follow from it."""
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from iggl_dask.covariance.chance import Units
+from iggl_dask.covariance.screen import WIDE_FROM
 from iggl_dask.data.reading import listed
 from iggl_dask.data.source import Source
 from iggl_dask.design.columns import Roles, check_levels
@@ -14,9 +18,11 @@ from iggl_dask.design.marginals import Gathered, Wanted, gather, with_moments
 from iggl_dask.design.penalty_weights import penalty_weights
 from iggl_dask.design.variables import Variables, choose_variables
 from iggl_dask.engine.engine import Engine
+from iggl_dask.engine.progress import Progress
 from iggl_dask.errors import InputError
 from iggl_dask.fitting.outer_loop import ALGORITHMS
 from iggl_dask.fitting.problem import PHI_TIMES_NORM, Problem, SolveSpec
+from iggl_dask.fitting.wide import route
 from iggl_dask.glasso import Penalty
 from iggl_dask.losses import Gaussian, Loss
 from iggl_dask.losses.base import Column, Marginal
@@ -25,6 +31,7 @@ from iggl_dask.options import Options
 from iggl_dask.passes.profile import profile_spec
 from iggl_dask.passes.sparse_gram import ZeroCurves, zero_curves
 from iggl_dask.passes.spec import PassSpec
+from iggl_dask.results.views.summary import printable
 
 _MOSTLY_MISSING = 0.5  # past this, a column is more its neighbours' guess than data
 _FEWEST_IN_A_TOTAL = 6  # with fewer, no graph can tell the total's own effect from its edges
@@ -36,12 +43,23 @@ _CONSTANT = Marginal(coefficients=(), curvature=1.0, floor=1.0, bound=1.0, gain=
 
 
 def prepare(
-    engine: Engine, source: Source, roles: Roles, loss: Any, options: Options, prunes: bool
+    engine: Engine,
+    source: Source,
+    roles: Roles,
+    loss: Any,
+    options: Options,
+    task: Mapping[str, Any],
+    wish: str,
 ) -> Problem:
-    """`prunes` says whether the default graph is wanted."""
-    chosen = choose_variables(engine, source, roles, loss, options)
+    """`task` holds the call's own arguments, and `wish` is a route or "auto"."""
+    obstacle = route.obstacle_in_call(options, task)
+    choose_route = partial(route.choose_route, engine, source.n_rows, wish, task)
+    chosen = choose_variables(engine, source, roles, loss, options, partial(choose_route, obstacle))
     seen, notes, method = chosen.survey, chosen.notes, options.method
     stored, names = chosen.layout.variables, [column.name for column in chosen.columns]
+    obstacle = obstacle or route.obstacle_in_data(names, chosen.losses, seen.n_missing[stored])
+    choose_route(obstacle, len(names))
+    _announce(engine.progress, source, chosen)
     wanted = Wanted(
         n_rows=source.n_rows,
         centre=np.where(seen.has_zero | (options.columns.view is not None), 0, seen.mean)[stored],
@@ -77,7 +95,12 @@ def prepare(
     n_terms = len(gathered.lows) - 1 + layout.n_powers
     table = build_table(losses, fits, n_terms, mean_is_known=not layout.has_design)
     owners = table.coordinates.column
-    engine.check_room(len(owners))
+    if (table.firmness == 0).any():
+        obstacle = obstacle or "a loss needs several passes; give it a larger anchor"
+    is_wide = choose_route(obstacle, len(owners)) == "wide"
+    if is_wide or len(owners) > WIDE_FROM:
+        notes.append(route.describe(is_wide))
+        engine.progress.say(notes[-1])
 
     missing_share = np.zeros(len(names))
     if layout.has_missing:
@@ -99,7 +122,7 @@ def prepare(
     is_noisy = np.array([each._is_count for each in losses])[owners] & (table.firmness > 0)
     is_noisy &= method.count_noise != 0 and not ALGORITHMS[method.algorithm].stores_latents
     profile = profile_spec(layout, gathered, is_noisy)
-    prunes = prunes or bool(method.factors)
+    prunes = task.get("select") == "auto" or bool(method.factors)
     # Whole weights are repeats. Others have no scale, so they count by Kish's effective size.
     rows_per_weight = weight / weight_squares if n_fractional else 1.0
     pass_spec = PassSpec(
@@ -115,6 +138,7 @@ def prepare(
         first_phi=first_phi,
         tolerance=method.tol,
         profile=profile if prunes or guarded.sum() > 1 or profile.is_noisy.any() else None,
+        is_wide=is_wide,
     )
     variance = np.array([column.variance for column in columns])[owners]
     is_exact = constant[owners] | ~np.isnan(table.coordinates.match)
@@ -167,6 +191,17 @@ def prepare(
         notes=notes,
         warnings=[warning] * bool(sparse_columns) + _few_in_total(layout),
     )
+
+
+def _announce(progress: Progress, source: Source, chosen: Variables) -> None:
+    """Say what is about to be fitted, while a mistake still costs little."""
+    losses = Counter(loss.name for loss in chosen.losses).most_common()
+    progress.say(
+        f"Read as {source.format}: {source.n_rows:,} rows × {len(source.names):,} columns."
+    )
+    for note in source.notes:
+        progress.say(printable(note))
+    progress.say(f"Losses: {', '.join(f'{name} for {count:,}' for name, count in losses)}.")
 
 
 def _check_combinations(chosen: Variables, wanted: Wanted, options: Options) -> None:

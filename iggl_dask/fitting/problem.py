@@ -7,6 +7,7 @@ import numpy as np
 
 from iggl_dask.covariance.chance import Chance, Units
 from iggl_dask.covariance.moments import CovarianceSpec
+from iggl_dask.covariance.screen import Screen
 from iggl_dask.glasso import Penalty
 from iggl_dask.options import MethodOptions, PathOptions
 from iggl_dask.passes.spec import PassSpec
@@ -32,6 +33,7 @@ class SolveSpec(CovarianceSpec):
     guarded: np.ndarray  # whether a pair of such coordinates pays more for being rare
     steps_first: bool  # whether the first pass is a step of Algorithm 1
     chance: Chance | None = None  # known after the first pass, if that keeps a profile
+    screen: Screen | None = None  # and then, if the fit is to be on candidate pairs
 
 
 @dataclass(frozen=True)

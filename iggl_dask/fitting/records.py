@@ -7,8 +7,8 @@ from iggl_dask.design.resampling import Draw
 from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.passes.profile import Profile
 from iggl_dask.passes.spec import Iterate
-from iggl_dask.passes.sums import Sums
-from iggl_dask.pruning.rounds import Thresholds
+from iggl_dask.passes.sums import Margins, Sums
+from iggl_dask.pruning.thresholds import Thresholds
 
 # Keys never change. One is kept in the attribute of its own name, or as `key=attribute` in another.
 # Those after a + came with version 2, and their attributes' defaults serve for older records.
@@ -21,7 +21,8 @@ _KEYS = {
     Iterate: "precision coefficients phi everywhere generation prior",
     Frozen: "spread isolated missing_share closure + noise_shares",
     Draw: "stream seed replicate low high invert",
-    Sums: "half down_weighted weight loss unsettled outliers steps powers + profile",
+    Sums: "half down_weighted weight loss unsettled outliers steps powers + profile margins",
+    Margins: "+ half design along_curves",
     Profile: "+ powers design noise",
     Thresholds: "+ proposal_level n_proposed dispersion background level size ridge",
 }
@@ -32,7 +33,7 @@ _NESTED: dict[str, type] = {
     "accepted": Iterate,
     "best": Point,
 }
-_NESTED |= {"points": Point, "profile": Profile, "thresholds": Thresholds}
+_NESTED |= {"points": Point, "profile": Profile, "margins": Margins, "thresholds": Thresholds}
 
 
 def _attributes(kind: type) -> dict[str, str]:

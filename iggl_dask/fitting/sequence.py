@@ -12,7 +12,7 @@ from scipy import sparse
 from iggl_dask.covariance.moments import Frozen
 from iggl_dask.design.resampling import Draw
 from iggl_dask.passes.spec import Iterate
-from iggl_dask.pruning.rounds import Thresholds
+from iggl_dask.pruning.thresholds import Thresholds
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,9 @@ def open_session(
         progress.finish("Reading the input")
         roles = assign_roles(source, options.rows)
         engine = Engine(backend, progress, source, roles.beside, run)
-        problem = prepare(engine, source, roles, loss, options, task.get("select") == "auto")
+        # A run keeps its route, though the memory that chose it may have changed.
+        route = (checkpoint.get("route") or "dense") if len(checkpoint) else options.method.route
+        problem = prepare(engine, source, roles, loss, options, task, route)
         problem.notes.extend(notes)
         groups = options.columns, options.rows, options.method, options.path
         given = {**task, "loss": loss}
@@ -67,6 +69,8 @@ def open_session(
             checkpoint.claim(as_settings(identity), _RULES_OF_VERSION_1)
         if len(checkpoint):
             progress.say(f"Resuming from {checkpoint.place}")
+        elif problem.pass_spec.is_wide:
+            checkpoint.put("route", "wide")
         settings = {
             "data": _shown(data),
             **as_settings(given | _chosen(options)),

@@ -5,8 +5,10 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
+from iggl_dask.covariance.chance import level_of_one_in
+from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.covariance.moments import Frozen, Moments, restored_share, with_filled_variance
 from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.sequence import FitSequence, Point
@@ -35,9 +37,8 @@ def penalty_at(spec: SolveSpec, frozen: Frozen, lam: float) -> Penalty:
     )
     if spec.chance is None or spec.guarded.sum() < 2:
         return penalty
-    # The level that one of all pairs passes by chance. Common columns need it within a standard
-    # error of what normal ones do, and pay just λ.
-    level = -special.ndtri(0.5 / math.comb(int(spec.guarded.sum()), 2))
+    # Common columns reach this level within a standard error of normal ones, and pay just λ.
+    level = level_of_one_in(math.comb(int(spec.guarded.sum()), 2))
     extra = partial(surcharge, spec.chance, level, level + 1, frozen.spread * spec.guarded)
     return replace(penalty, surcharge=extra)
 
@@ -51,9 +52,17 @@ def evidence_from(spec: SolveSpec, moments: Moments, n_passes: float) -> Evidenc
         int(moments.frozen.isolated.sum()),
     )
     hidden = np.vstack([moments.frozen.closure, moments.loadings])
-    return Evidence(
-        moments.covariance, moments.noise, chance, *pairs, n_isolated, hidden[hidden.any(axis=1)]
-    )
+    # Filling in the hidden directions takes all of S, and among so many variables is not felt.
+    hidden = hidden[hidden.any(axis=1) & isinstance(moments.covariance, Covariance)]
+    return Evidence(moments.covariance, moments.noise, chance, *pairs, n_isolated, hidden)
+
+
+def screened(spec: SolveSpec, moments: Moments, last: sparse.csr_array | None) -> Moments:
+    """The moments on their candidates, among them the edges of `last`, if there is a screen."""
+    if spec.screen is None or not isinstance(moments.covariance, Covariance):
+        return moments
+    screen = spec.screen if last is None else replace(spec.screen, always=last)
+    return replace(moments, covariance=screen.whole(moments.covariance))
 
 
 def count_edges(spec: SolveSpec, precision: sparse.csr_array) -> int:
@@ -161,6 +170,12 @@ def trouble_with(sequence: FitSequence, moments: Moments, solution: Solution) ->
         return f"The fit degenerated: a latent variance collapsed. {_ANCHOR_ADVICE}."
     if not growth.max() < _DEGENERATE_FACTOR:
         return f"The fit degenerated: a latent variance ran away. {_ANCHOR_ADVICE}."
+    least = getattr(moments.covariance, "least_lam", 0.0)
+    if not sequence.prunes and sequence.lams[0] < least * (1 - 1e-9):
+        return (
+            f"λ = {sequence.lams[0]:.3g} is under {least:.3g}, the threshold of the candidate "
+            'pairs, so edges are missing. Use a larger λ or fewer edges, or route="dense".'
+        )
     if not solution.converged:
         return (
             f"The solver stopped with a duality gap of {solution.gap:.1e}: at this λ the problem "

@@ -3,4 +3,4 @@
 from iggl_dask.glasso.problem import DEFAULT_TOL, Penalty, Solution
 from iggl_dask.glasso.public import graphical_lasso
 from iggl_dask.glasso.search import lam_max, solve_for_edges
-from iggl_dask.glasso.solver import inverse_of, refit, solve
+from iggl_dask.glasso.solver import ROUGH_TOL, inverse_of, refit, solve

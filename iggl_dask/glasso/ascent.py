@@ -7,6 +7,7 @@ import numpy as np
 from iggl_dask._jit import kernel
 from iggl_dask.glasso.certificate import certify, certify_densely, precision_from, regressions_of
 from iggl_dask.glasso.collinear import move_groups, newton_step
+from iggl_dask.glasso.host import host
 from iggl_dask.glasso.relaxation import CEILING, Relaxation
 from iggl_dask.glasso.sweep import Bounds, SparseRows, fill_bounds, sweep
 from iggl_dask.glasso.symmetric import Symmetric, dense_log_det, invert, log_det
@@ -149,6 +150,7 @@ class Ascent:
             self.correlation, bounds, self._sigma, self._regressions, self._variances, slack, factor
         )
         self.n_iter += 1
+        host().tick()
         self._warm = self.feasible = degenerate == 0
         return change, total_change, degenerate
 
@@ -232,10 +234,16 @@ def bounds_at(bounds: Bounds, matrix: Symmetric) -> np.ndarray:
 
 @kernel
 def _read_bounds(bounds: Bounds, matrix: Symmetric, out: np.ndarray) -> None:
-    row = np.empty(len(matrix.diagonal))
+    row, listed = np.full(len(matrix.diagonal), np.inf), bounds.listed
     for entry in range(len(out)):
-        if entry == 0 or matrix.rows[entry] != matrix.rows[entry - 1]:
-            fill_bounds(bounds, matrix.rows[entry], row)
+        j, before = matrix.rows[entry], matrix.rows[entry - 1]
+        if len(bounds.unit) and (entry == 0 or j != before):
+            fill_bounds(bounds, j, row)
+        elif entry == 0 or j != before:  # at the cost of the listed pairs alone
+            for place in range(listed.starts[before], listed.starts[before + 1]):
+                row[listed.columns[place]] = np.inf
+            for place in range(listed.starts[j], listed.starts[j + 1]):
+                row[listed.columns[place]] = listed.values[place]
         out[entry] = row[matrix.columns[entry]]
 
 

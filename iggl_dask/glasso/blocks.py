@@ -5,6 +5,7 @@ exceeds their penalty.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -58,22 +59,20 @@ def _link(rows: np.ndarray, columns: np.ndarray, parent: np.ndarray) -> None:
         parent[j] = _root(parent, j)
 
 
-def connected(pairs: csr_array | None, labels: np.ndarray) -> np.ndarray:
-    """Join the components of `labels` by `pairs`, and label each with one of its members."""
-    _link(*np.array(((), ()) if pairs is None else pairs.nonzero(), np.intp), labels)
+def connected(pairs: Any, labels: np.ndarray) -> np.ndarray:
+    """Join the components of `labels` by (rows, columns), and label each by a member."""
+    _link(*np.array(pairs, np.intp), labels)
     return labels
 
 
 def components(S: Covariance, penalty: Penalty) -> np.ndarray:
     """The components of the pairs that may be edges. A forbidden pair only makes them coarser."""
     labels = np.arange(len(S))
-    if isinstance(S.entries, csr_array):
-        return connected(S.entries, labels)
     weights = NO_WEIGHTS if penalty.weights is None else penalty.weights
     arrays = S.entries, S.left, S.right, 1 / penalty.scales(len(S)), weights
     # The margin keeps a pair apart when lam is its strength, however that was rounded.
     _screen(*map(read_only, arrays), penalty.lam * (1 + 1e-14), labels)
-    return connected(penalty.free, labels)
+    return connected(((), ()) if penalty.free is None else penalty.free.nonzero(), labels)
 
 
 def batches(labels: np.ndarray) -> Iterator[np.ndarray]:

@@ -70,14 +70,15 @@ def _squared_residuals(sigma: np.ndarray, diagonal: np.ndarray, edges: SparseRow
     return squares
 
 
-def _error_and_gap(squares: np.ndarray) -> tuple[float, float]:
+def error_and_gap(squares: np.ndarray) -> tuple[float, float]:
+    """From each variable's part of ‖E‖²: the root of the largest, and the bound on the gap."""
     norm = float(squares.sum()) ** 0.5
     return float(squares.max()) ** 0.5, norm**2 / (2 * (1 - norm)) if norm < 1 else np.inf
 
 
 def certify(sigma: np.ndarray, precision: Symmetric) -> tuple[float, float]:
     """The largest norm of a column of E, and the bound on the gap (infinite if ‖E‖ ≥ 1)."""
-    return _error_and_gap(
+    return error_and_gap(
         _squared_residuals(sigma, precision.diagonal, off_diagonal_rows(precision))
     )
 
@@ -96,4 +97,4 @@ def certify_densely(sigma: np.ndarray, precision: Symmetric) -> tuple[float, flo
     precision.write_to(residual)
     np.matmul(factor.T, residual @ factor, out=residual)
     residual.ravel()[:: len(sigma) + 1] -= 1.0
-    return _error_and_gap(np.einsum("jk,jk->j", residual, residual))
+    return error_and_gap(np.einsum("jk,jk->j", residual, residual))

@@ -49,6 +49,19 @@ class Penalty:
         weights = 1.0 if self.weights is None else self.weights.diagonal()
         return self.lam * self.scales(m) ** 2 * weights if self.diagonal else np.zeros(m)
 
+    def raised(
+        self,
+        bound: np.ndarray,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        correlation: np.ndarray,
+        deviation: np.ndarray,
+    ) -> np.ndarray:
+        """The bounds of pairs that are past half of them, with the surcharge, as correlations."""
+        assert self.surcharge is not None
+        extra = self.surcharge(rows, columns, correlation) / deviation[rows] / deviation[columns]
+        return np.minimum(bound + extra, 2 * np.abs(correlation))
+
     def weights_between(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """A block of the weights. An empty one stands for ones."""
         block = NO_WEIGHTS if self.weights is None else self.weights[np.ix_(rows, columns)]

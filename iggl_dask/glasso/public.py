@@ -2,14 +2,16 @@
 
 import warnings
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
+from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.errors import IgglWarning, InputError
 from iggl_dask.glasso.problem import DEFAULT_MAX_ITER, DEFAULT_TOL, Penalty, Solution
 from iggl_dask.glasso.solver import solve
+from iggl_dask.glasso.wide.newton import UNBOUNDED
 
 # Relative errors up to this pass as rounding, which may have been in single precision.
 _ROUNDING = 1e-5
@@ -29,8 +31,9 @@ def graphical_lasso(
 
     Parameters
     ----------
-    S : array of shape (m, m)
-        A covariance or correlation matrix. It may be singular.
+    S : array or SciPy sparse matrix of shape (m, m)
+        A covariance or correlation matrix. It may be singular. If it is sparse, its absent pairs
+        cannot be edges, and nothing of size m×m is made.
     lam : float or symmetric array of shape (m, m)
         On the scale of S, as scikit-learn's `alpha`. In a matrix, 0 leaves an edge unpenalised
         and infinity forbids it.
@@ -55,7 +58,7 @@ def graphical_lasso(
     >>> ig.graphical_lasso([[1, 0.6], [0.6, 1]], 0.1).precision.toarray().round(2).tolist()
     [[1.33, -0.67], [-0.67, 1.33]]
     """
-    S = _covariance(S)
+    S = _candidates(S) if issparse(S) else _covariance(S)
     penalty = _penalty(lam, len(S), penalize_diagonal)
     if not (isinstance(tol, Real) and 0 < float(tol) < 1):
         raise InputError(f"tol must be a number between 0 and 1, not {tol!r}.")
@@ -64,7 +67,9 @@ def graphical_lasso(
     warm = None if warm_start is None else _warm_start(warm_start, len(S))
     solution = solve(S, penalty, warm=warm, tol=tol, max_iter=max_iter)
     if not solution.converged:
-        if solution.gap == np.inf and solution.n_iter < max_iter:
+        if isinstance(S, Candidates):
+            _check_bounded(solution, S)
+        elif solution.gap == np.inf and solution.n_iter < max_iter:
             raise InputError(_why_unbounded(S))
         warnings.warn(
             f"The graphical lasso did not reach tol={tol:g} in {solution.n_iter} sweeps: its "
@@ -103,15 +108,8 @@ def _covariance(matrix: Any) -> np.ndarray:
             f"{error} Pass a covariance matrix; for data, use iggl_dask.fit."
         ) from None
     if not np.isfinite(S.sum()) and not np.isfinite(S).all():
-        j, k = _first(~np.isfinite(S))
-        raise InputError(
-            f"S[{j}, {k}] is {S[j, k]}. Compute S without missing values or constant columns."
-        )
-    if S.diagonal().min() <= 0:
-        j = int(S.diagonal().argmin())
-        raise InputError(
-            f"S[{j}, {j}] is {S[j, j]:g}, but a variance must be positive. Leave out variable {j}."
-        )
+        _refuse_entry(S, *_first(~np.isfinite(S)))
+    _check_variances(S.diagonal())
     # Tiles keep the transposed reads in cache. Asymmetry in the last digits needs no copy.
     inverse = 1 / np.sqrt(S.diagonal())
     asymmetry = 0.0
@@ -124,12 +122,60 @@ def _covariance(matrix: Any) -> np.ndarray:
                 largest = np.abs(difference).max(axis=1) * inverse[rows]
                 asymmetry = max(asymmetry, largest.max())
     if asymmetry > _ROUNDING:
-        j, k = _first(np.abs(S - S.T) * np.outer(inverse, inverse) > 0.99 * _ROUNDING)
-        raise InputError(
-            f"S is not symmetric: S[{j}, {k}] is {S[j, k]:g} and S[{k}, {j}] is {S[k, j]:g}. "
-            "Pass a covariance or correlation matrix."
+        _refuse_asymmetry(
+            S, *_first(np.abs(S - S.T) * np.outer(inverse, inverse) > 0.99 * _ROUNDING)
         )
     return (S + S.T) / 2 if asymmetry > 1e-15 else S
+
+
+def _candidates(matrix: Any) -> Candidates:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind == "c":
+        raise InputError(
+            f"S must be a square m×m matrix of real numbers, but has shape {matrix.shape} and type "
+            f"{matrix.dtype}. Pass a covariance matrix; for data, use iggl_dask.fit."
+        )
+    S = csr_array(matrix, dtype=float)
+    listed = S.tocoo()
+    for place in np.flatnonzero(~np.isfinite(listed.data))[:1]:
+        _refuse_entry(S, listed.row[place], listed.col[place])
+    _check_variances(variance := S.diagonal())
+    skew = (S - S.T).tocoo()
+    limit = _ROUNDING * np.sqrt(variance[skew.row] * variance[skew.col])
+    for place in np.flatnonzero(np.abs(skew.data) > limit)[:1]:
+        _refuse_asymmetry(S, skew.row[place], skew.col[place])
+    return Candidates.of(S)
+
+
+def _refuse_entry(S: Any, j: int, k: int) -> NoReturn:
+    raise InputError(
+        f"S[{j}, {k}] is {S[j, k]}. Compute S without missing values or constant columns."
+    )
+
+
+def _check_variances(variance: np.ndarray) -> None:
+    if variance.min() <= 0:
+        j = int(variance.argmin())
+        raise InputError(
+            f"S[{j}, {j}] is {variance[j]:g}, but a variance must be positive. "
+            f"Leave out variable {j}."
+        )
+
+
+def _refuse_asymmetry(S: Any, j: int, k: int) -> NoReturn:
+    raise InputError(
+        f"S is not symmetric: S[{j}, {k}] is {S[j, k]:g} and S[{k}, {j}] is {S[k, j]:g}. "
+        "Pass a covariance or correlation matrix."
+    )
+
+
+def _check_bounded(solution: Solution, S: Candidates) -> None:
+    sizes = solution.precision.diagonal() * S.variance
+    if sizes.max() > UNBOUNDED:
+        raise InputError(
+            f"There is no solution: around variable {sizes.argmax()}, no positive definite matrix "
+            "lies within lam of the stored entries of S. Raise lam, or leave out the variables "
+            "that repeat others."
+        )
 
 
 def _penalty(lam: Any, m: int, diagonal: bool) -> Penalty:

@@ -5,6 +5,7 @@ import numpy as np
 from iggl_dask.glasso.ascent import Ascent, Fit, bounds_at
 from iggl_dask.glasso.sweep import Bounds, SparseRows
 from iggl_dask.glasso.symmetric import Symmetric, off_diagonal_rows
+from iggl_dask.glasso.wide.descent import Descent
 
 MCP_GAMMA = 3.0  # the customary values of these two penalties
 SCAD_A = 3.7
@@ -32,27 +33,27 @@ def _concave(kind: str, level: np.ndarray, size: np.ndarray) -> tuple[np.ndarray
 
 
 def minimise(
-    ascent: Ascent, bounds: Bounds, kind: str, lam: float, scale: np.ndarray, tol: float
+    solver: Ascent | Descent, bounds: Bounds, kind: str, lam: float, scale: np.ndarray, tol: float
 ) -> tuple[Fit, float, float]:
     """Fit one block. Returns the fit, its log determinant and its off-diagonal penalty.
 
     `bounds` are those of the ℓ1 penalty, and scale_j·scale_k·|w_jk| is the size of an edge.
     """
-    fit = ascent.run(bounds, tol)
+    fit = solver.run(bounds, tol)
     if kind in ("mcp", "scad"):
-        return _approximate_linearly(ascent, fit, bounds, kind, scale, tol)
+        return _approximate_linearly(solver, fit, bounds, kind, scale, tol)
     if kind == "adaptive":
         pilot, pilot_converged = fit.precision, fit.converged
         weights = lam / np.abs(pilot.scaled(scale).values)
         bounds = only_listed(pilot._replace(values=bounds_at(bounds, pilot) * weights))
-        fit = ascent.run(bounds, tol)
+        fit = solver.run(bounds, tol)
         fit = fit._replace(converged=fit.converged and pilot_converged)
-    fit, log_det = ascent.finish(fit, bounds)
+    fit, log_det = solver.finish(fit, bounds)
     return fit, log_det, 2 * float(bounds_at(bounds, fit.precision) @ np.abs(fit.precision.values))
 
 
 def _approximate_linearly(
-    ascent: Ascent, fit: Fit, l1: Bounds, kind: str, scale: np.ndarray, tol: float
+    solver: Ascent | Descent, fit: Fit, l1: Bounds, kind: str, scale: np.ndarray, tol: float
 ) -> tuple[Fit, float, float]:
     """Replace the penalty by its tangent at the last fit, until the tangent stops moving."""
 
@@ -63,7 +64,7 @@ def _approximate_linearly(
         return 2 * float(value.sum()), slope * unit
 
     bounds, accuracy, settled = l1, tol, False
-    for _ in range(ascent.max_iter):
+    for _ in range(solver.max_iter):
         if not fit.converged:
             break
         slopes = tangent(fit.precision)[1]
@@ -73,11 +74,11 @@ def _approximate_linearly(
         # There is no use in solving exactly for a tangent that is about to move.
         accuracy = tol if moved <= tol else max(tol, min(moved, 1e-2))
         next_bounds = _overridden(l1, fit.precision._replace(values=slopes))
-        next_fit = ascent.run(next_bounds, accuracy)
+        next_fit = solver.run(next_bounds, accuracy)
         if next_fit.gap == np.inf:
             # Large edges go unpenalised, so with a singular S there may be no minimum.
-            ascent.discard()
+            solver.discard()
             break
         fit, bounds = next_fit, next_bounds
-    fit, log_det = ascent.finish(fit._replace(converged=settled), bounds)
+    fit, log_det = solver.finish(fit._replace(converged=settled), bounds)
     return fit, log_det, tangent(fit.precision)[0]

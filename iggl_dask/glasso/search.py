@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.glasso import blocks
 from iggl_dask.glasso.problem import DEFAULT_TOL, Penalty, Solution
-from iggl_dask.glasso.solver import solve
+from iggl_dask.glasso.solver import owned, solve
 
 # Values of λ that differ by a smaller share count as one.
 _RESOLUTION = 1e-7
@@ -19,9 +20,21 @@ _RESOLUTION = 1e-7
 _NEGLIGIBLE = 1e-7
 
 
-def _strongest_pair(S: Covariance, penalty: Penalty) -> tuple[float, bool]:
+def _strongest_pair(S: Covariance | Candidates, penalty: Penalty) -> tuple[float, bool]:
     """The λ at which the first |S_jk| meets its penalty, and whether any pair is unpenalised."""
     strongest, forced, inverse_scale = 0.0, False, 1 / penalty.scales(len(S))
+    if isinstance(S, Candidates):
+        j, k, values = S.pairs(inverse_scale)
+        sizes = np.abs(values) * ~(S.marks(penalty.free) | S.marks(penalty.forbidden))
+        # A surcharge only lowers a pair, so the largest few give a floor that most are under.
+        for floor in (np.quantile(np.append(sizes, 0.0), 0.99), 0.0):
+            some = np.flatnonzero(sizes > max(floor, strongest))
+            lowered = sizes[some]
+            if penalty.surcharge:
+                unit = inverse_scale[j[some]] * inverse_scale[k[some]]
+                lowered -= penalty.surcharge(j[some], k[some], values[some]) * unit
+            strongest = float(lowered.max(initial=strongest))
+        return strongest, penalty.free is not None
     for rows, block in S.strips(inverse_scale):
         start, columns = rows[0], np.arange(block.shape[1])
         divisor = np.broadcast_to(1.0, block.shape)
@@ -37,9 +50,9 @@ def _strongest_pair(S: Covariance, penalty: Penalty) -> tuple[float, bool]:
     return strongest, forced
 
 
-def lam_max(S: Covariance | np.ndarray, penalty: Penalty) -> float:
+def lam_max(S: Covariance | Candidates | np.ndarray, penalty: Penalty) -> float:
     """The smallest λ that leaves no penalised edge. `penalty.lam` is ignored."""
-    strongest, forced = _strongest_pair(Covariance.of(S), penalty)
+    strongest, forced = _strongest_pair(owned(S), penalty)
     if strongest == 0 or not (forced or penalty.kind == "adaptive"):
         return strongest
 
@@ -86,7 +99,7 @@ def _extrapolate(last: _Trial, before: _Trial | None, n_edges: int) -> float:
 
 
 def solve_for_edges(
-    S: Covariance | np.ndarray,
+    S: Covariance | Candidates | np.ndarray,
     penalty: Penalty,
     n_edges: int,
     *,
@@ -94,23 +107,24 @@ def solve_for_edges(
     warm: csr_array | None = None,
     tol: float = DEFAULT_TOL,
     slack: int = 0,
+    rough: bool = False,
 ) -> tuple[float, Solution]:
     """The λ whose graph is nearest to `n_edges` edges, and its solution.
 
     With `warm`, the search starts at `penalty.lam`. `count` counts the edges of a precision matrix.
     A graph within `slack` edges will do.
     """
-    S, count = Covariance.of(S), count or _count_pairs
+    S, count = owned(S), count or _count_pairs
 
     def attempt(lam: float, start: csr_array | None) -> _Trial:
-        solution = solve(S, replace(penalty, lam=lam), warm=start, tol=tol)
+        solution = solve(S, replace(penalty, lam=lam), warm=start, tol=tol, rough=rough)
         return _Trial(lam, count(solution.precision), solution)
 
     def miss(trial: _Trial) -> tuple[bool, int]:
         return not trial.solution.converged, abs(trial.n_edges - n_edges)
 
     guess = attempt(penalty.lam, warm) if warm is not None and penalty.lam > 0 else None
-    if guess is not None and guess.n_edges == n_edges:
+    if guess is not None and abs(guess.n_edges - n_edges) <= slack:
         return guess.lam, guess.solution
     top = lam_max(S, penalty)
     best = last = guess if guess is not None and guess.lam < top else attempt(top, None)
@@ -134,7 +148,8 @@ def solve_for_edges(
             share = near_miss / (near_miss + far_miss / 2**repeats)
             lam = last.lam * (far.lam / last.lam) ** float(min(share, 0.5) if repeats else share)
         elif too_sparse:
-            complete = _count_pairs(last.solution.precision) == math.comb(len(S), 2)
+            n_pairs = S.lower.nnz if isinstance(S, Candidates) else math.comb(len(S), 2)
+            complete = _count_pairs(last.solution.precision) == n_pairs
             if complete or last.lam <= bottom or not last.solution.converged:
                 break
             lam = _extrapolate(last, before, n_edges)

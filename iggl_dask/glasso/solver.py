@@ -1,66 +1,97 @@
 """Minimise tr(SW) − log det W + penalty, block by block."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from iggl_dask._process import tuned_for_tasks
+from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.glasso import blocks
 from iggl_dask.glasso.ascent import Ascent, Fit, near_their_bounds
+from iggl_dask.glasso.host import host
 from iggl_dask.glasso.problem import DEFAULT_MAX_ITER, DEFAULT_TOL, Penalty, Solution
 from iggl_dask.glasso.reweighting import minimise, only_listed
 from iggl_dask.glasso.sweep import Bounds, SparseRows
-from iggl_dask.glasso.symmetric import invert, off_diagonal_rows
+from iggl_dask.glasso.symmetric import Symmetric, invert, off_diagonal_rows
+from iggl_dask.glasso.wide import blocks as listed
+from iggl_dask.glasso.wide.descent import Descent
+
+ROUGH_TOL = 1e-3  # enough to tell which edges there are
+
+
+class _Part(NamedTuple):
+    """One block's share of a solution."""
+
+    members: np.ndarray
+    fit: Fit
+    log_det: float
+    linear: float  # tr(CW) and the penalty
+    n_iter: int
+
+    @classmethod
+    def of(
+        cls, members: np.ndarray, solver: Ascent | Descent, fit: Fit, log_det: float, penalty: float
+    ) -> "_Part":
+        linear = fit.precision.inner(solver.correlation) + penalty
+        return cls(members, fit, log_det, linear, solver.n_iter)
+
+
+def owned(S: Covariance | Candidates | np.ndarray) -> Covariance | Candidates:
+    return Covariance.of(S) if isinstance(S, np.ndarray) else S
 
 
 def solve(
-    S: Covariance | np.ndarray,
+    S: Covariance | Candidates | np.ndarray,
     penalty: Penalty,
     *,
     warm: csr_array | None = None,
     tol: float = DEFAULT_TOL,
     max_iter: int = DEFAULT_MAX_ITER,
+    rough: bool = False,
 ) -> Solution:
     """The penalised fit to S, which must be float64, symmetric and have a positive diagonal.
 
     `warm` is the precision matrix of a nearby problem. On the unit-diagonal scale, the solver stops
     when each column of ΣW − I has a norm of at most `tol`, where Σ is the dual point. The gap is
     then at most about m·tol²/2. `max_iter` limits the sweeps of each attempt on each block.
+
+    A `rough` fit only has to show the edges and their sizes. On `Candidates` it has no certificate.
     """
-    S = Covariance.of(S)
+    S, tol = owned(S), ROUGH_TOL if rough else tol
     lam, scale = float(penalty.lam), penalty.scales(len(S))
     # The diagonal of W is positive, so its penalty is linear and joins tr(SW).
     S = S.with_variance(S.variance + penalty.on_diagonal(len(S)))
     deviation = np.sqrt(S.variance)
     start = None if warm is None else blocks.from_csr(warm).scaled(deviation)
+    if isinstance(S, Candidates):
+        parts = listed.split(*listed.bounded_pairs(S, penalty, rough), scale / deviation, start)
+        return _joined(S, _listed_parts(parts, penalty.kind, lam, tol, max_iter, rough))
 
     def fit_block(members: np.ndarray, ascent: Ascent) -> tuple[Fit, float, float]:
         unit, weights = (
             scale[members] / deviation[members],
             penalty.weights_between(members, members),
         )
-        if isinstance(S.entries, csr_array):
-            weights = np.where(np.isnan(ascent.correlation), np.inf, weights if len(weights) else 1)
-            np.nan_to_num(ascent.correlation, copy=False)
         bounds = Bounds(lam**0.5 * unit, weights, SparseRows.empty(len(members)))
         if penalty.surcharge and lam:
             pairs, values = near_their_bounds(ascent.correlation, bounds)
             rows, columns = members[pairs.rows], members[pairs.columns]
-            extra = penalty.surcharge(rows, columns, values) / deviation[rows] / deviation[columns]
-            raised = np.minimum(pairs.values + extra, 2 * np.abs(values))
+            raised = penalty.raised(pairs.values, rows, columns, values, deviation)
             bounds = bounds._replace(listed=off_diagonal_rows(pairs._replace(values=raised)))
         if start is not None:
             ascent.start_from(blocks.restrict(start, members), bounds)
         return minimise(ascent, bounds, penalty.kind, lam, unit, tol)
 
-    return _by_blocks(S, blocks.components(S, penalty), fit_block, max_iter)
+    return _joined(S, _dense_parts(S, blocks.components(S, penalty), fit_block, max_iter))
 
 
 def refit(
-    S: Covariance | np.ndarray,
+    S: Covariance | Candidates | np.ndarray,
     precision: csr_array,
     *,
     tol: float = DEFAULT_TOL,
@@ -69,10 +100,22 @@ def refit(
 ) -> Solution | None:
     """The maximum-likelihood fit on the support of `precision`, or None where there is none.
 
+    On `Candidates` that case gives an unconverged fit, whose large diagonal entries show the cause.
+
     The objective is within about m·tol²/2 of its minimum.
     """
-    S, support = Covariance.of(S), blocks.from_csr(precision)
-    start = None if warm is None else blocks.from_csr(warm).scaled(np.sqrt(S.variance))
+    S = owned(S)
+    deviation = np.sqrt(S.variance)
+    start = None if warm is None else blocks.from_csr(warm).scaled(deviation)
+    if isinstance(S, Candidates):
+        # The pairs that the start loses come along, since their correlations tell how to mend it.
+        S = S.only(S.marks(precision) | S.marks(warm))
+        correlation = Symmetric(np.ones(len(S)), *S.pairs(1 / deviation))
+        parts = listed.split(
+            correlation, np.where(S.marks(precision), 0.0, np.inf), deviation, start
+        )
+        return _joined(S, _listed_parts(parts, "l1", 0.0, tol, max_iter, False))
+    support = blocks.from_csr(precision)
 
     def fit_block(members: np.ndarray, ascent: Ascent) -> tuple[Fit, float, float]:
         edges = blocks.restrict(support, members)
@@ -85,7 +128,8 @@ def refit(
         return *ascent.finish(fit, bounds), 0.0
 
     with suppress(_NoMaximumError):
-        return _by_blocks(S, blocks.connected(precision, np.arange(len(S))), fit_block, max_iter)
+        labels = blocks.connected(support[1:3], np.arange(len(S)))
+        return _joined(S, _dense_parts(S, labels, fit_block, max_iter))
     return None
 
 
@@ -93,30 +137,45 @@ class _NoMaximumError(Exception):
     """A block's likelihood is unbounded."""
 
 
-def _by_blocks(
-    S: Covariance,
-    labels: np.ndarray,
-    fit_block: Callable[..., Any],
-    max_iter: int = DEFAULT_MAX_ITER,
-) -> Solution:
-    """Join the blocks' fits, each of which comes with its log determinant and its penalty."""
-    m, deviation, parts = len(S), np.sqrt(S.variance), []
-    gap, log_det, linear, n_iter, converged = (
-        0.0,
-        -float(np.log(S.variance).sum()),
-        float(m),
-        0,
-        True,
-    )
+def _dense_parts(
+    S: Covariance, labels: np.ndarray, fit_block: Callable[..., Any], max_iter: int
+) -> Iterator[_Part]:
+    deviation = np.sqrt(S.variance)
     for members in blocks.batches(labels):
         ascent = Ascent(blocks.correlation_of(S, members, labels, deviation), max_iter)
-        fit, block_log_det, block_penalty = fit_block(members, ascent)
-        parts.append((members, fit.precision))
-        gap, log_det = gap + fit.gap, log_det + block_log_det
-        linear += fit.precision.inner(ascent.correlation) + block_penalty - len(members)
-        n_iter, converged = max(n_iter, ascent.n_iter), converged and fit.converged
-    precision = blocks.to_csr(blocks.join(m, parts).scaled(1 / deviation))
-    return Solution(precision, gap, linear - log_det, log_det, n_iter, converged)
+        yield _Part.of(members, ascent, *fit_block(members, ascent))
+
+
+def _listed_parts(parts: Iterable[listed.Block], *settings: Any) -> list[_Part]:
+    """Fit the small blocks here, and the large ones through the host."""
+    fit, large, done = partial(_listed_part, settings), [], []
+    for block in parts:
+        if len(block.members) >= listed.LARGE:
+            large.append(block)
+        else:
+            done.append(fit(block))
+    return [*done, *host().map(fit, large)]
+
+
+def _listed_part(settings: tuple[Any, ...], block: listed.Block) -> _Part:
+    # NumPy's and SciPy's BLAS would each keep threads spinning, and slow each other down.
+    with tuned_for_tasks():
+        return _Part.of(block.members, *listed.fit_block(block, *settings))
+
+
+def _joined(S: Covariance | Candidates, fitted: Iterable[_Part]) -> Solution:
+    parts, m = list(fitted), len(S)
+    log_det = sum(part.log_det for part in parts) - float(np.log(S.variance).sum())
+    linear = m + sum(part.linear - len(part.members) for part in parts)
+    precision = blocks.join(m, [(part.members, part.fit.precision) for part in parts])
+    return Solution(
+        blocks.to_csr(precision.scaled(S.variance**-0.5)),
+        float(sum(part.fit.gap for part in parts)),
+        linear - log_det,
+        log_det,
+        max((part.n_iter for part in parts), default=0),
+        all(part.fit.converged for part in parts),
+    )
 
 
 def inverse_of(precision: csr_array, deviation: np.ndarray) -> np.ndarray:

@@ -33,10 +33,25 @@ class Symmetric(NamedTuple):
         dense[self.rows, self.columns] = dense[self.columns, self.rows] = self.values
         dense.ravel()[:: len(dense) + 1] = self.diagonal
 
-    def inner(self, dense: np.ndarray) -> float:
-        """The trace of the product with a dense symmetric matrix."""
-        off_diagonal = self.values @ dense[self.rows, self.columns]
-        return float(self.diagonal @ dense.diagonal() + 2 * off_diagonal)
+    def only(self, kept: np.ndarray) -> "Symmetric":
+        """The diagonal, and the pairs that are marked in `kept`."""
+        kept = np.flatnonzero(kept)
+        return Symmetric(self.diagonal, self.rows[kept], self.columns[kept], self.values[kept])
+
+    def places_of(self, other: "Symmetric") -> np.ndarray:
+        """Where each pair of `other` is among these, which must be sorted, or −1."""
+        m = len(self.diagonal)
+        keys, wanted = (each.rows * m + each.columns for each in (self, other))
+        places = np.searchsorted(keys, wanted)
+        return np.where(np.append(keys, -1)[places] == wanted, places, -1)
+
+    def inner(self, other: "np.ndarray | Symmetric") -> float:
+        """The trace of the product with a symmetric matrix that has all these pairs."""
+        if isinstance(other, Symmetric):
+            diagonal, entries = other.diagonal, other.values[other.places_of(self)]
+        else:
+            diagonal, entries = other.diagonal(), other[self.rows, self.columns]
+        return float(self.diagonal @ diagonal + 2 * self.values @ entries)
 
 
 @kernel

@@ -13,13 +13,15 @@ from iggl_dask.passes.rows import TILE, Coupling, Noted, RowSolver
 from iggl_dask.passes.sums import Cells, Flagged, Sums
 
 _PANEL_CELLS = 1_000_000  # 8 MB, which the last cache can hold
+_MOST_PANEL_CELLS = 2**24  # a pass holds about five such arrays
 _STRIP = 128  # columns of the Gram matrix updated at a time, to stay in the L2 cache
 
 
 def panel_rows(n_coordinates: int) -> int:
     """Enough rows to outweigh the m×m addition that follows each product, and few enough
     that single precision loses little within one."""
-    return int(np.clip(_PANEL_CELLS // n_coordinates, 8 * TILE, 16 * TILE))
+    rows = np.clip(_PANEL_CELLS // n_coordinates, 8 * TILE, 16 * TILE)
+    return int(min(rows, max(_MOST_PANEL_CELLS // n_coordinates, 32)))
 
 
 class DensePass:

@@ -15,8 +15,9 @@ from iggl_dask.design.marginals import Gathered
 N_POWERS = 4
 _N_STRATA = 24  # of equal width in the offset, so the few long rows get strata of their own
 # A covariate's range is cut into steps, and the rows' patterns of steps are hashed by a prime.
-_COVARIATE_STEPS, _N_PATTERNS = 7, 31
+_COVARIATE_STEPS, _PRIMES = 7, (31, 13, 7, 5, 3)
 _MOST_BUCKETS = 256  # their sums give the variance between groups to a tenth
+_MOST_SUMS = 2**23  # coordinates × classes, in 270 MB. Past it, strata and buckets are coarser
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,13 @@ class ProfileSpec:
 
     cuts: np.ndarray  # between the bins of the offset
     covariate_lows: np.ndarray  # on the design's scale
+    n_patterns: int
     n_buckets: int  # groups are dealt into these in turn
     is_noisy: np.ndarray  # for each coordinate, whether its counting noise is wanted
 
     @property
     def n_strata(self) -> int:
-        return (len(self.cuts) + 1) * (_N_PATTERNS if len(self.covariate_lows) else 1)
+        return (len(self.cuts) + 1) * self.n_patterns
 
     def classes(self, design: np.ndarray, offset: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """One or two rows of class numbers."""
@@ -44,7 +46,7 @@ class ProfileSpec:
             ) / SCALES_IN_A_RANGE
             bins = np.rint(places * _COVARIATE_STEPS).astype(np.intp)
             # Each level of a categorical covariate gets a pattern of its own, while they last.
-            strata += np.arange(1, n_covariates + 1) @ bins % _N_PATTERNS * (len(self.cuts) + 1)
+            strata += np.arange(1, n_covariates + 1) @ bins % self.n_patterns * (len(self.cuts) + 1)
         if not self.n_buckets:
             return strata[None]
         return np.array([strata, self.n_strata + groups % self.n_buckets])
@@ -56,7 +58,10 @@ def profile_spec(layout: RowLayout, gathered: Gathered, is_noisy: np.ndarray) ->
     lows = lows[1 : len(lows) - layout.has_offset]
     n_bins = 1 if not layout.has_offset else _N_STRATA // 2 if len(lows) else _N_STRATA
     cuts = np.linspace(gathered.lows[-1], gathered.highs[-1], n_bins + 1)[1:-1]
-    return ProfileSpec(cuts, lows, min(gathered.groups.shape[1], _MOST_BUCKETS), is_noisy)
+    room = max(_MOST_SUMS // len(is_noisy), n_bins * _PRIMES[-1])
+    n_patterns = next(each for each in _PRIMES if n_bins * each <= room) if len(lows) else 1
+    n_buckets = min(gathered.groups.shape[1], _MOST_BUCKETS, max(room, _MOST_BUCKETS // 8))
+    return ProfileSpec(cuts, lows, n_patterns, n_buckets, is_noisy)
 
 
 @dataclass

@@ -7,6 +7,7 @@ Z = D + T·Cᵀ, where T holds Chebyshev polynomials of the offset and D is as s
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -60,6 +61,42 @@ def zero_curves(table: Coordinates, low: float, high: float, tolerance: float) -
     return ZeroCurves(middle, radius, shifts[:, :degree].copy(), losses[:, :degree].copy())
 
 
+class SolvedCells(NamedTuple):
+    """The non-zeros of some rows. They are listed by column, but for `differences`."""
+
+    indptr: np.ndarray
+    columns: np.ndarray
+    starts: np.ndarray  # this and the next two are those of `by_column`
+    rows: np.ndarray
+    places: np.ndarray
+    values: np.ndarray
+    shifts: np.ndarray  # Z
+    differences: np.ndarray  # D, by row
+    basis: np.ndarray  # T
+    row_loss: np.ndarray
+    rejected: np.ndarray
+    unsettled: int
+
+    @classmethod
+    def of(
+        cls, table: Coordinates, curves: ZeroCurves, matrix: sparse.csr_array, offset: np.ndarray
+    ) -> "SolvedCells":
+        indptr, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32)
+        starts, rows, places = by_column(indptr, columns, matrix.shape[1])
+        values = matrix.data[places].astype(np.float64, copy=False)
+        shifts = values.copy()
+        losses, rejected = np.empty((2, len(rows)))
+        unsettled = _solve_cells(table, starts, rows, offset, shifts, losses, rejected)
+        basis = curves.basis(offset)
+        differences, row_loss = np.empty(len(rows)), basis @ curves.losses.sum(axis=0)
+        _less_zeros(
+            starts, rows, places, basis, curves.shifts, curves.losses, shifts, losses,
+            differences, row_loss,
+        )  # fmt: skip
+        listed = indptr, columns, starts, rows, places, values, shifts, differences
+        return cls(*listed, basis, row_loss, rejected, unsettled)
+
+
 class SparsePass:
     """Adds sparse rows to each of `totals`. Call `close` after the last."""
 
@@ -79,7 +116,7 @@ class SparsePass:
         width = LANES if len(totals) >= _FEWEST_LANES_USED else 1
         n_batches, size = -(-len(totals) // width), len(totals[0].half)
         self._cross = _aligned_zeros((n_batches, m, n_thin, width))  # Dᵀ[T, X]
-        self._halves = [sums.half[:, :, None] for sums in totals]
+        self._halves = [(sums.margins or sums).half[:, :, None] for sums in totals]
         if width > 1:
             self._halves = list(_aligned_zeros((n_batches, size, size, width)))
 
@@ -91,20 +128,10 @@ class SparsePass:
             self._add(cells.take(rows), [each[rows] for each in weights], list_outliers)
 
     def _add(self, cells: Cells, weights: Sequence[np.ndarray], list_outliers: bool) -> None:
-        matrix, curves = sparse.csr_array(cells.values), self._curves
-        indptr, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32)
-        starts, rows, places = _by_column(indptr, columns, matrix.shape[1])
-        values = matrix.data[places].astype(np.float64, copy=False)
-        shifts = values.copy()
-        losses, rejected = np.empty((2, len(rows)))
         offset = cells.terms[-1]
-        unsettled = _solve_cells(self._table, starts, rows, offset, shifts, losses, rejected)
-        basis = curves.basis(offset)
-        differences, row_loss = np.empty(len(rows)), basis @ curves.losses.sum(axis=0)
-        _less_zeros(
-            starts, rows, places, basis, curves.shifts, curves.losses, shifts, losses,
-            differences, row_loss,
-        )  # fmt: skip
+        solved = SolvedCells.of(self._table, self._curves, sparse.csr_array(cells.values), offset)
+        indptr, columns, starts, rows, places, values, shifts, differences = solved[:8]
+        basis, row_loss, rejected, unsettled = solved[8:]
         thin = np.ascontiguousarray(np.hstack([basis, cells.terms[:-1].T]))
         far = np.flatnonzero(rejected)
         coordinate = np.searchsorted(starts, far, side="right").astype(np.int32) - 1
@@ -162,11 +189,16 @@ class SparsePass:
                 sums.half += self._halves[batch][:, :, lane]
             cross = self._cross[batch, :, :, lane]
             left = cross[:, :degree] + 0.5 * series @ square[:degree, :degree]
-            for start in range(0, m, _STRIP):
-                strip = slice(start, min(start + _STRIP, m))
-                sums.half[strip, :m] += left[strip] @ series.T
-            sums.half[:m, m:] += cross[:, degree:] + series @ square[:degree, degree:]
-            sums.half[m:, m:] += 0.5 * square[degree:, degree:]
+            with_design = cross[:, degree:] + series @ square[:degree, degree:]
+            if sums.margins:
+                sums.margins.design += np.hstack([with_design.T, square[degree:, degree:]])
+                sums.margins.along_curves = left
+            else:
+                for start in range(0, m, _STRIP):
+                    strip = slice(start, min(start + _STRIP, m))
+                    sums.half[strip, :m] += left[strip] @ series.T
+                sums.half[:m, m:] += with_design
+                sums.half[m:, m:] += 0.5 * square[degree:, degree:]
             if sums.profile:
                 # A power of a zero's Z is a smooth curve too, so interpolate it at the same nodes.
                 at_nodes = chebyshev.chebvander(chebyshev.chebpts1(degree), degree - 1)
@@ -186,7 +218,7 @@ def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
 
 
 @kernel
-def _by_column(
+def by_column(
     indptr: np.ndarray, columns: np.ndarray, n_columns: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's start, then the row and the CSR position of each entry in column order."""
@@ -221,7 +253,7 @@ def _solve_cells(
     """
     y, base, theta = np.empty(TILE), np.empty(TILE), np.empty(TILE)
     work, unsettled = np.empty((WORK_ROWS, TILE)), 0
-    for k in range(len(table.column)):
+    for k in range(len(starts) - 1):
         intercept, slope = table.mean[k, 0], table.mean[k, -1]
         for start in range(starts[k], starts[k + 1], TILE):
             n = min(TILE, starts[k + 1] - start)
@@ -291,11 +323,14 @@ def _scatter(
     weights: np.ndarray,
     lanes: tuple[int, ...],
 ) -> None:
-    """Add DᵀD and Dᵀ·thin a column at a time, so that all writes go to one cached row."""
+    """Add DᵀD and Dᵀ·thin a column at a time, so that all writes go to one cached row.
+
+    A `half` of one column gets only the diagonal.
+    """
     width = len(lanes)
     n_thin = cross.shape[1] // width
     for k in range(len(starts) - 1):
-        out, thin_out = half[k], cross[k]
+        out, thin_out, has_pairs = half[k], cross[k], half.shape[1] > len(starts) - 2
         for entry in range(starts[k], starts[k + 1]):
             ahead = min(entry + _LOOK_AHEAD, len(rows) - 1)
             for line in range(0, 3 * _LINE, _LINE):
@@ -306,8 +341,8 @@ def _scatter(
             prefetch(weights, rows[ahead] * width)
             row, place = rows[entry], np.uint64(places[entry])
             value, own, along = values[place], row * width, thin[row * n_thin :]
-            add_lanes(out, k * width, weights, own, 0.5 * value * value, lanes)
-            for later in range(place + np.uint64(1), np.uint64(indptr[row + 1])):
+            add_lanes(out, k * width * has_pairs, weights, own, 0.5 * value * value, lanes)
+            for later in range(place + np.uint64(1), np.uint64(indptr[row + 1] * has_pairs)):
                 add_lanes(out, columns[later] * width, weights, own, value * values[later], lanes)
             for term in range(n_thin):
                 if width == 1:  # left to the compiler, which vectorises along the terms

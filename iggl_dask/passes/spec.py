@@ -13,6 +13,7 @@ from iggl_dask.passes.profile import ProfileSpec
 from iggl_dask.passes.sparse_gram import ZeroCurves
 
 STARTS = ("mean", "data")
+_WIDE_SUMS = 128  # about so many sums for each coordinate, most of them its profile
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,12 @@ class PassSpec:
     first_phi: float | None  # set if even the first pass depends on φ
     tolerance: float
     profile: ProfileSpec | None
+    is_wide: bool = False
 
     @property
     def result_bytes(self) -> int:
-        return 8 * (len(self.table) + self.n_terms) ** 2
+        size = len(self.table) + self.n_terms
+        return 8 * size * (_WIDE_SUMS if self.is_wide else size)
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,19 @@ class Flagged(NamedTuple):
 
 
 @dataclass
+class Margins:
+    """The Gram matrix of [Ξ − M⁰, X], but for the pairs of `products.py`'s DᵀD."""
+
+    half: np.ndarray  # one column: half the diagonal of DᵀD
+    design: np.ndarray  # Xᵀ[Z, X]
+    along_curves: np.ndarray  # the L for which ZᵀZ = DᵀD + L·Cᵀ + C·Lᵀ; empty if D is Z
+
+    def __add__(self, other: "Margins") -> "Margins":
+        along = add_optional(self.along_curves, other.along_curves)
+        return Margins(self.half + other.half, self.design + other.design, along)
+
+
+@dataclass
 class Sums:
     """Weighted sums over rows."""
 
@@ -71,13 +84,18 @@ class Sums:
     # filled; and last, the part of that which `filled_cells.py` had to leave out.
     together: np.ndarray = field(default_factory=lambda: np.zeros(0))
     profile: Profile | None = None  # only in the first pass over all rows
+    margins: Margins | None = None  # on the wide route, where `half` is empty
 
     def __sizeof__(self) -> int:
-        return self.half.nbytes  # Dask weighs transfers and memory by this
+        # Dask weighs transfers and memory by this.
+        return self.half.nbytes + (self.profile.powers.nbytes if self.profile else 0)
 
     @classmethod
-    def zeros(cls, n_coordinates: int, n_terms: int) -> "Sums":
+    def zeros(cls, n_coordinates: int, n_terms: int, is_wide: bool = False) -> "Sums":
         size = n_coordinates + n_terms
+        if is_wide:
+            margins = Margins(np.zeros((n_coordinates, 1)), np.zeros((n_terms, size)), np.zeros(0))
+            return cls(np.zeros((0, 0)), np.zeros(n_coordinates), margins=margins)
         return cls(np.zeros((size, size)), np.zeros(n_coordinates))
 
     @classmethod
@@ -99,6 +117,8 @@ class Sums:
             result.add_outliers(part.outliers)
             if part.profile:
                 result.profile = part.profile + result.profile if result.profile else part.profile
+            if part.margins:
+                result.margins = part.margins + result.margins if result.margins else part.margins
         return result
 
     def add_panel(self, panel: np.ndarray, weights: np.ndarray) -> None:
@@ -107,7 +127,12 @@ class Sums:
             drawn = np.flatnonzero(weights)
             panel = panel.take(drawn, axis=1)
             panel *= np.sqrt(weights[drawn]).astype(panel.dtype)
-        _add_halved(self.half, panel @ panel.T)
+        if self.margins is None:
+            _add_halved(self.half, panel @ panel.T)
+            return
+        latent, design = np.split(panel, [len(self.down_weighted)])
+        self.margins.half[:, 0] += np.einsum("ki,ki->k", latent, latent, dtype=float) / 2
+        self.margins.design += design @ panel.T
 
     def add_down_weighted(
         self, table: Coordinates, cells: Cells, weights: np.ndarray, flagged: Flagged, listed: bool

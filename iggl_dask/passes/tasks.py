@@ -19,7 +19,7 @@ from iggl_dask.passes.sums import Cells, Sums, add_optional
 
 def row_pass(pieces: Iterable[Piece], spec: PassSpec, requests: Sequence[Request]) -> list[Sums]:
     """Solve the rows for each request, from one read. First passes share one solve."""
-    totals = [Sums.zeros(len(spec.table), spec.n_terms) for _ in requests]
+    totals = [Sums.zeros(len(spec.table), spec.n_terms, spec.is_wide) for _ in requests]
     first = [number for number, request in enumerate(requests) if request.at is None]
     first_totals = [totals[number] for number in first]
     listed = any(requests[number].draw is None for number in first)

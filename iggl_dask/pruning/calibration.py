@@ -4,16 +4,17 @@ Each candidate gets its pruned graph. The best has the lowest PIC as a model of 
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from iggl_dask.covariance.corrections import loadings_of, room_for_noise, top_factors
+from iggl_dask.covariance.candidates import Candidates, leaders_of
+from iggl_dask.covariance.chance import level_of_one_in
+from iggl_dask.covariance.corrections import loadings_of, room_for_noise
 from iggl_dask.covariance.matrix import Covariance
-from iggl_dask.glasso import inverse_of
+from iggl_dask.glasso import ROUGH_TOL, inverse_of
 from iggl_dask.pruning.evidence import Evidence, pattern
-from iggl_dask.pruning.proposal import ROUGH_TOL
 from iggl_dask.pruning.rounds import prune
 from iggl_dask.pruning.scores import pic
 
@@ -26,23 +27,22 @@ _NEGLIGIBLE_SHARE = 0.1  # of a variance; so little noise changes no graph
 _TRIAL_SIZE = 150  # variables; each trial then takes a few hundredths of a second
 _REAL = 3.0  # about the level that makes an edge
 _MOST_FACTORS, _VARIABLES_PER_FACTOR = 30, 8  # more would take the graph's own structure
+_JUDGED_PER_FACTOR = 12
 _COUNTS_TRIED = 3  # at the widest gaps between eigenvalues
 
 
-def noise_multiple(evidence: Evidence) -> float:
+def noise_multiple(evidence: Evidence, known: Covariance | Candidates) -> float:
     """The multiple of the Poisson noise, `evidence.noise`, that explains S best.
 
-    It is judged among the most strongly linked variables, since only they can show it.
+    It is judged among the most strongly linked variables, since only they can show it. They are
+    found from `known`, which is S or its candidates.
     """
-    members = _most_linked(evidence)
+    members = _most_linked(evidence, known)
     if not len(members):
         return 0.0
-    correlation = Covariance.of(evidence.observed.block(members, members, 1 / evidence.spread))
-    shares = evidence.noise_shares[members]
-    most = min(_MOST_NOISE, room_for_noise(correlation, shares))
-    free = None if evidence.free is None else evidence.free[members][:, members]
-    hidden = None if evidence.hidden is None else (evidence.hidden / evidence.spread)[:, members]
-    trial = Evidence(correlation, shares, evidence.chance.among(members), free, hidden=hidden)
+    trial = evidence.among(members)
+    shares = trial.noise
+    most = min(_MOST_NOISE, room_for_noise(trial.observed, shares))
     multiples = [most * step for step in _NOISE_STEPS]
     if most * shares.max() < _NEGLIGIBLE_SHARE:
         return 0.0
@@ -50,33 +50,61 @@ def noise_multiple(evidence: Evidence) -> float:
     return min(multiples, key=lambda multiple: _score(replace(trial, noise=multiple * shares)))
 
 
-def factor_count(evidence: Evidence) -> int:
-    """The number of hidden factors that explains S best, which may be none."""
+def most_factors(evidence: Evidence) -> int:
     m = len(evidence.noise) - evidence.n_isolated
-    most = min(_MOST_FACTORS, m // _VARIABLES_PER_FACTOR)
-    values, vectors = top_factors(evidence.observed, most + 1)
-    stands_out = np.array([is_common_cause(evidence, vector) for vector in vectors[:-1]], bool)
-    # Up to this, an eigenvalue is the sampling noise of independent columns.
-    stands_out &= values[:-1] > (1 + math.sqrt(m / evidence.chance.n)) ** 2
-    gaps = np.argsort(values[1:] / values[:-1], kind="stable")
-    counts = [0, *(1 + gaps[stands_out[gaps]][:_COUNTS_TRIED]).tolist()]
-
-    def score(count: int) -> float:
-        return _score(evidence, loadings_of(values[:count], vectors[:count]))
-
-    return min(counts, key=score) if len(counts) > 1 else 0
+    return min(_MOST_FACTORS, m // _VARIABLES_PER_FACTOR)
 
 
-def is_common_cause(evidence: Evidence, vector: np.ndarray) -> bool:
-    """Whether most pairs of an eigenvector's leading variables correlate beyond chance.
+@dataclass(frozen=True)
+class FactorTrial:
+    """The leading eigenpairs, and the variables on which they are judged."""
 
-    A pair of near-copies, or the rare words of one row, can make a large eigenvalue too.
-    """
-    leading = np.argsort(-np.abs(vector), kind="stable")[:_VARIABLES_PER_FACTOR]
-    j, k = np.triu_indices(len(leading), 1)
-    pairs = pattern(leading[j], leading[k], len(vector))
-    levels = evidence.chance.levels(*evidence.correlations(pairs))
-    return bool(np.median(levels) > -special.ndtri(0.5 / max(evidence.n_pairs, 20)))
+    evidence: Evidence
+    values: np.ndarray
+    vectors: np.ndarray
+    members: np.ndarray
+    n_variables: int  # of the whole problem
+    level: float  # that no pair of it reaches by chance
+
+    @classmethod
+    def of(
+        cls, evidence: Evidence, values: np.ndarray, vectors: np.ndarray, is_wide: bool
+    ) -> "FactorTrial":
+        """A wide problem is judged on each vector's leading variables."""
+        m, level = len(evidence.noise), level_of_one_in(max(evidence.n_pairs, 20))
+        members = np.unique(_leaders(vectors, _JUDGED_PER_FACTOR)) if is_wide else np.arange(m)
+        judged = evidence.among(members) if is_wide else evidence
+        return cls(judged, values, vectors, members, m - evidence.n_isolated, level)
+
+    def are_common_causes(self) -> np.ndarray:
+        """Whether most pairs of each vector's leading variables correlate beyond chance.
+
+        A pair of near-copies, or the rare words of one row, can make a large eigenvalue too.
+        """
+        evidence, medians = self.evidence, []
+        for leading in _leaders(self.vectors[:, self.members], _VARIABLES_PER_FACTOR):
+            j, k = np.triu_indices(len(leading), 1)
+            pairs = pattern(leading[j], leading[k], len(self.members))
+            medians.append(np.median(evidence.chance.levels(*evidence.correlations(pairs))))
+        return np.array(medians) > self.level
+
+    def best_count(self) -> int:
+        """The number of factors that explains S best, which may be none. It is not the last."""
+        values, stands_out = self.values, self.are_common_causes()[:-1]
+        # Up to this, an eigenvalue is the sampling noise of independent columns.
+        stands_out &= values[:-1] > (1 + math.sqrt(self.n_variables / self.evidence.chance.n)) ** 2
+        gaps = np.argsort(values[1:] / values[:-1], kind="stable")
+        counts = [0, *(1 + gaps[stands_out[gaps]][:_COUNTS_TRIED]).tolist()]
+
+        def score(count: int) -> float:
+            loadings = loadings_of(values[:count], self.vectors[:count])
+            return _score(self.evidence, loadings[:, self.members])
+
+        return min(counts, key=score) if len(counts) > 1 else 0
+
+
+def _leaders(vectors: np.ndarray, count: int) -> np.ndarray:
+    return np.argsort(-np.abs(vectors), axis=1, kind="stable")[:, :count]
 
 
 def _score(evidence: Evidence, loadings: np.ndarray | None = None) -> float:
@@ -101,7 +129,7 @@ def _score(evidence: Evidence, loadings: np.ndarray | None = None) -> float:
     return pic(evidence.chance.n * fit, (precision.nnz - m) // 2 + loadings.size, m)
 
 
-def _most_linked(evidence: Evidence) -> np.ndarray:
+def _most_linked(evidence: Evidence, known: Covariance | Candidates) -> np.ndarray:
     """Some variables with their two closest ones; none if noise would make under one false edge.
 
     Through a variable with a share s of noise, two neighbours correlate by r₁·r₂·s/(1 − s) more
@@ -110,19 +138,10 @@ def _most_linked(evidence: Evidence) -> np.ndarray:
     m, everyone = len(evidence.noise), np.arange(len(evidence.noise))
     if m < 3:
         return everyone[:0]
-    closest, product = np.empty((m, 2), int), np.empty(m)
-    for rows in np.array_split(everyone, math.ceil(m / _TRIAL_SIZE)):
-        sizes = np.abs(evidence.observed.block(rows, everyone, 1 / evidence.spread))
-        own, product[rows] = np.arange(len(rows)), 1.0
-        sizes[own, rows] = -1.0
-        for rank in range(2):
-            closest[rows, rank] = columns = sizes.argmax(axis=1)
-            # What chance could give does not count, or rare columns would lead.
-            beyond = sizes[own, columns] - evidence.chance.needed(
-                rows, columns, np.ones(len(rows)), _REAL
-            )
-            product[rows] *= np.where(beyond > 0, sizes[own, columns], 0.0)
-            sizes[own, columns] = -1.0
+    closest, sizes = _two_closest(known, 1 / evidence.spread)
+    # What chance could give does not count, or rare columns would lead.
+    needed = evidence.chance.needed(everyone.repeat(2), closest.ravel(), np.ones(2 * m), _REAL)
+    product = np.where(sizes > needed.reshape(m, 2), sizes, 0.0).prod(axis=1)
     shares = np.minimum(evidence.noise_shares, 0.9)
     excess = product * shares / (1 - shares) * math.sqrt(evidence.chance.n)
     if np.sum(special.ndtr(excess - _REAL) - special.ndtr(-_REAL)) < 1:
@@ -131,3 +150,21 @@ def _most_linked(evidence: Evidence) -> np.ndarray:
     order = order[evidence.noise[order] > 0]
     listed = np.column_stack([order, closest[order]]).ravel()
     return np.sort(listed[np.sort(np.unique(listed, return_index=True)[1])][:_TRIAL_SIZE])
+
+
+def _two_closest(S: Covariance | Candidates, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each variable, the two that it correlates with most, and by how much."""
+    m, everyone = len(S), np.arange(len(S))
+    if isinstance(S, Candidates):
+        rows, columns, values = (np.append(each, 0) for each in S.pairs(scale))
+        best = leaders_of(rows[:-1], columns[:-1], np.abs(values[:-1]), m, 2)
+        other = np.where(rows[best] == everyone[:, None], columns[best], rows[best])
+        return other, np.abs(values[best])
+    closest, sizes = np.empty((m, 2), int), np.empty((m, 2))
+    for rows in np.array_split(everyone, math.ceil(m / _TRIAL_SIZE)):
+        block, own = np.abs(S.block(rows, everyone, scale)), np.arange(len(rows))
+        block[own, rows] = -1.0
+        for rank in range(2):
+            closest[rows, rank] = columns = block.argmax(axis=1)
+            sizes[rows, rank], block[own, columns] = block[own, columns], -1.0
+    return closest, sizes

@@ -6,12 +6,17 @@ exact for a lone pair, for the complete graph and between distant variables, and
 variable's neighbourhood.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel
-from iggl_dask._small_matrices import invert_in_place
+from iggl_dask._small_matrices import invert_in_place, pairs_within
 from iggl_dask.pruning.evidence import Evidence
+
+_EXPLAINED = 0.5  # of the level
+_LEAST_LEFT = 1e-3  # of a variance; without its noise, a block of S can be slightly indefinite
 
 
 class EdgeTests:
@@ -28,30 +33,33 @@ class EdgeTests:
         self._starts = np.searchsorted(rows, np.arange(len(spread) + 1))
         self._mirror = np.lexsort((rows, columns))
         # From here on, each variable has an observed variance of 1.
-        self._entries = listed.data[off_diagonal] * spread[rows] * spread[columns]
-        root = np.sqrt(precision.diagonal()) * spread
-        self._roots = root[rows] * root[columns]
-        self.partial = -self._entries / self._roots
         self._noise = evidence.noise_shares[columns]
-
-        # Each variable's block lists all pairs of its neighbours, row by row.
-        degree = np.diff(self._starts)[rows]
-        first = np.repeat(columns, degree)
-        second = columns[
-            np.arange(len(first))
-            - np.repeat(np.cumsum(degree) - degree - self._starts[rows], degree)
-        ]
         latent = evidence.latent.with_variance(evidence.latent.variance + ridge * spread**2)
+        first, second = pairs_within(self._starts, columns)
         self._inverses = latent.at(first, second) / spread[first] / spread[second]
         self._variances = np.empty(len(rows))
         _invert_neighbourhoods(self._starts, self._noise, self._inverses, self._variances)
-
-        self._deviation = np.sqrt(self._variances * self._variances[self._mirror])
-        # A test takes the standard error that the edge would have if it were absent.
-        self._absent = 1 - self.partial**2 * (1 - self._noise) * (1 - self._noise[self._mirror])
+        self._estimate(evidence, latent, listed)
+        self._deviation = np.sqrt(self._variances * self._across)
         self.levels = self._chance.levels(
             rows, columns, -self._entries * self._absent / self._deviation
         )
+
+    def _estimate(self, evidence: Evidence, latent: Any, precision: sparse.coo_array) -> None:
+        rows, columns, spread = self.rows, self.columns, evidence.spread
+        self._entries = (
+            precision.data[precision.row != precision.col] * spread[rows] * spread[columns]
+        )
+        root = np.sqrt(precision.diagonal()) * spread
+        self._roots, self._across = root[rows] * root[columns], self._variances[self._mirror]
+        self.partial = -self._entries / self._roots
+        # A test takes the standard error that the edge would have if it were absent.
+        self._absent = 1 - self.partial**2 * (1 - self._noise) * (1 - self._noise[self._mirror])
+
+    @property
+    def levels_of_edges(self) -> np.ndarray:
+        """The higher of each edge's two levels."""
+        return np.maximum(self.levels, self.levels[self._mirror])
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -71,13 +79,46 @@ class EdgeTests:
         its variables drop it.
         """
         needed = self._chance.needed(self.rows, self.columns, self.partial, level)
-        to_level = needed * np.sqrt(self._variances[self._mirror]) / self._absent
+        to_level = needed * np.sqrt(self._across) / self._absent
         bars = np.array([to_level, size * self._roots]) * ~self.is_free
         dropped = np.zeros(len(self.rows), bool)
         _drop_weakest(
             self._starts, self._noise, self._inverses.copy(), self._entries.copy(), bars, dropped
         )
+        return self._agreed(dropped, level)
+
+    def _agreed(self, dropped: np.ndarray, level: float) -> np.ndarray:
         return dropped & dropped[self._mirror]
+
+
+class NodewiseTests(EdgeTests):
+    """The same with no fit: each end of an edge estimates it by its own regression.
+
+    The matrix that is given then only marks the edges.
+    """
+
+    def _estimate(self, evidence: Evidence, latent: Any, precision: sparse.coo_array) -> None:
+        rows, columns, spread, m = self.rows, self.columns, evidence.spread, len(evidence.noise)
+        correlations = latent.at(rows, columns) / spread[rows] / spread[columns]
+        owners, others = pairs_within(self._starts, np.arange(len(rows)))
+        slopes = np.bincount(owners, self._inverses * correlations[others], len(rows))
+        left = latent.variance / spread**2 - np.bincount(rows, slopes * correlations, m)
+        self.conditional = np.maximum(left, _LEAST_LEFT)
+        self.slopes = sparse.csr_array((slopes, columns, self._starts), (m, m))
+        own = self.conditional[rows]
+        self._entries, self._roots = -slopes / own, (own * self.conditional[columns]) ** -0.5
+        swell = np.sqrt(
+            1 + (latent.variance - evidence.latent.variance) / spread**2
+        )  # by the ridge
+        self.partial, self._absent = -self._entries / self._roots, swell[rows] * swell[columns]
+        noise = evidence.noise_shares + np.bincount(rows, slopes**2 * self._noise, m)
+        # With this, an edge's test is that of its ends' correlation given the other neighbours.
+        self._across = (own + noise[rows] + slopes**2 / self._variances) / own**2
+
+    def _agreed(self, dropped: np.ndarray, level: float) -> np.ndarray:
+        """One end is enough if its neighbours explain the edge away, as the other's then should."""
+        vetoed = dropped & (self.levels < _EXPLAINED * level)
+        return super()._agreed(dropped, level) | vetoed | vetoed[self._mirror]
 
 
 @kernel

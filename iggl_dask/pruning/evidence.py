@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +19,7 @@ _STEPS_WITHOUT_EDGES = 30  # ample unless there are only two or three columns
 
 @dataclass(frozen=True)
 class Evidence:
-    observed: Covariance
+    observed: Any  # a `Covariance` or `Candidates`
     noise: np.ndarray  # the part of each variance that is counting noise
     chance: Chance
     free: sparse.csr_array | None = None  # pairs that are edges in any case
@@ -28,7 +29,7 @@ class Evidence:
     hidden: np.ndarray | None = None
 
     @property
-    def latent(self) -> Covariance:
+    def latent(self) -> Any:
         return self.observed.with_variance(self.observed.variance - self.noise)
 
     @property
@@ -54,6 +55,15 @@ class Evidence:
         (j, k), spread = sparse.triu(edges, 1).coords, self.spread
         return j, k, self.observed.at(j, k) / spread[j] / spread[k]
 
+    def among(self, members: np.ndarray) -> "Evidence":
+        """The evidence on a few variables, each scaled to a unit variance."""
+        everyone, scale = np.arange(len(members)), 1 / self.spread[members]
+        correlation = Covariance.of(self.observed.among(members).block(everyone, everyone, scale))
+        free = None if self.free is None else self.free[members][:, members]
+        hidden = None if self.hidden is None else self.hidden[:, members] * scale
+        shares, chance = self.noise_shares[members], self.chance.among(members)
+        return Evidence(correlation, shares, chance, free, hidden=hidden)
+
     def given(self, precision: sparse.csr_array) -> "Evidence":
         """The evidence with its hidden directions filled in from this fit, as a step of EM.
 
@@ -74,16 +84,19 @@ class Evidence:
         has_collapsed = filled.variance - self.noise < _LEAST_KEPT * self.latent.variance
         return self if has_collapsed.any() else replace(self, observed=filled)
 
+    def no_edges(self) -> sparse.csr_array:
+        """The precision matrix of the empty graph."""
+        return sparse.diags_array(1 / self.latent.variance, format="csr")
+
     def given_no_edges(self) -> "Evidence":
         """The filling that the empty graph gives."""
         filled = self
         for _ in range(_STEPS_WITHOUT_EDGES):
-            filled = self.given(sparse.diags_array(1 / filled.latent.variance, format="csr"))
+            filled = self.given(filled.no_edges())
         return filled
 
     def widened(self, dispersion: float) -> "Evidence":
-        """The same, with every standard error multiplied by `dispersion`."""
-        return replace(self, chance=replace(self.chance, n=self.chance.n / dispersion**2))
+        return replace(self, chance=self.chance.widened(dispersion))
 
     def penalty_at(self, level: float) -> Penalty:
         """The ℓ1 penalty that a lone pair overcomes when it reaches `level`."""

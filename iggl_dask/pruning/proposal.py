@@ -8,7 +8,6 @@ from scipy import sparse
 from iggl_dask.glasso import solve
 from iggl_dask.pruning.evidence import Evidence
 
-ROUGH_TOL = 1e-3  # enough to tell which edges there are
 _LOWEST_LEVEL = 2.0  # an edge that can end up significant seldom starts below it
 # More edges than this for each variable only cost time, as a missed one can still come back.
 _EDGES_PER_VARIABLE = 5
@@ -22,7 +21,7 @@ _MOST_TRIES = 8
 def proposal_at(
     evidence: Evidence, level: float, warm: sparse.csr_array | None = None
 ) -> sparse.csr_array:
-    return solve(evidence.observed, evidence.penalty_at(level), warm=warm, tol=ROUGH_TOL).precision
+    return solve(evidence.observed, evidence.penalty_at(level), warm=warm, rough=True).precision
 
 
 def propose(evidence: Evidence) -> tuple[float, sparse.csr_array]:

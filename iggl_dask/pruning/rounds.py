@@ -1,20 +1,20 @@
 """The default graph's edges: propose, refit, prune. docs/method.md explains the method."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
-from iggl_dask.glasso import Solution, refit
+from iggl_dask.covariance.candidates import Candidates
+from iggl_dask.glasso import ROUGH_TOL, Solution, refit
 from iggl_dask.pruning.edge_tests import EdgeTests
 from iggl_dask.pruning.evidence import Evidence, pattern
-from iggl_dask.pruning.proposal import ROUGH_TOL, proposal_at, propose
-from iggl_dask.pruning.residuals import Residuals
+from iggl_dask.pruning.growing import grow
+from iggl_dask.pruning.proposal import proposal_at, propose
+from iggl_dask.pruning.residuals import ResidualsOfFit
+from iggl_dask.pruning.thresholds import PINNED, RIDGES, Thresholds, with_bars
 
-# The rule controls the false share on average. Aiming at half keeps a single graph under `fdr`.
-_AIM = 0.5
-_TWIN_SIZE = 0.3  # larger edges count as this, or a few near-twins would make all others look small
 _EASING = (0.6, 0.8)  # of the thresholds in the first rounds, while many edges mask each other
 _MOST_RETURNS = 6  # rounds in which absent pairs may come back
 _FEW = 0.1  # the share of edges whose dropping leaves a fit settled enough to read its residuals
@@ -24,22 +24,7 @@ _WORTH_ANOTHER_RETURN = 0.02  # the growth of the graph through the last one
 _ONE_START_FROM = 60
 _UNFELT = 0.05  # standard errors, in a variance
 _MOST_FILLINGS = 50  # a graph that needs more cannot tell the fillings apart, so any will do
-_PINNED = 0.2  # a variable that its neighbours leave less of its variance is nearly a copy
-_RIDGES = (0.01, 0.1, 1.0)  # shares of a variance. The last makes any S definite
 _MOST_SWEEPS = 150  # a refit that needs more is too near to having no solution
-
-
-@dataclass(frozen=True)
-class Thresholds:
-    """What the full data decides, and a replicate takes over."""
-
-    proposal_level: float
-    n_proposed: int
-    dispersion: float  # multiplies every standard error
-    background: float  # the dispersion about the pruned graph, from which a pair must stand out
-    level: float
-    size: float  # of a partial correlation
-    ridge: np.ndarray  # the share that was added to each variance so that a refit exists
 
 
 def prune(
@@ -51,10 +36,15 @@ def prune(
     within: sparse.csr_array | None = None,
 ) -> tuple[Solution, Thresholds]:
     """The unpenalised fit on the edges that pass. With `within`, an earlier fit, edges only go."""
+    wishes = None if given else (fdr, min_size)
+    if isinstance(evidence.observed, Candidates):
+        support, found = grow(evidence, wishes, given, within)
+        start = evidence.no_edges() if within is None else within
+        solution, ridge = _refit(evidence, support, start, found.ridge, tol)
+        return solution, replace(found, ridge=ridge)
     starts = [evidence if within is None else evidence.given(within)]
     if within is None and evidence.has_hidden and len(evidence.noise) < _ONE_START_FROM:
         starts.append(evidence.given_no_edges())
-    wishes = None if given else (fdr, min_size)
     ends = [
         _finished(_Pruning(evidence, start, wishes, given, within), tol, within is None)
         for start in starts
@@ -115,10 +105,10 @@ class _Pruning:
         self.solution, ridge = _refit(evidence, self.support, self._warm, found.ridge, tol)
         self._warm, found = self.solution.precision, replace(found, ridge=ridge)
         if found.dispersion == np.inf:
-            found = replace(found, dispersion=Residuals(evidence, self._warm).dispersion())
+            found = replace(found, dispersion=ResidualsOfFit(evidence, self._warm).dispersion())
         tests = EdgeTests(evidence.widened(found.dispersion), self._warm, ridge)
         if self._wishes:
-            found = _with_bars(found, tests, evidence.n_pairs, *self._wishes)
+            found = with_bars(found, tests, evidence.n_pairs, *self._wishes)
         weak = tests.weak(ease * found.level, ease * found.size)
         self.support = pattern(tests.rows[~weak], tests.columns[~weak], len(ridge))
         self.found, self._evidence = found, self._original.given(self._warm)
@@ -128,7 +118,7 @@ class _Pruning:
 
     def let_pairs_return(self) -> bool:
         """Give the absent pairs that the last fit explains worst a try. False if there is none."""
-        residuals, found = Residuals(self._evidence, self._warm), self.found
+        residuals, found = ResidualsOfFit(self._evidence, self._warm), self.found
         if self._wishes:
             # A graph denser than the proposal can explain more than that did.
             background = residuals.dispersion()
@@ -138,30 +128,6 @@ class _Pruning:
         back = residuals.returning(found.level, found.size, found.background, self._tried)
         self.found, self.support, self._tried = found, self.support + back, self._tried + back
         return back.nnz > 0
-
-
-def false_discovery_level(levels: np.ndarray, n_pairs: int, rate: float) -> float:
-    """Benjamini and Hochberg's rule, as the level to reach. Pairs without a level fail."""
-    ranks = np.arange(1, len(levels) + 2)
-    bars = -special.ndtri(np.minimum(rate * ranks / n_pairs, 1) / 2)
-    passing = np.flatnonzero(np.sort(levels)[::-1] >= bars[:-1])
-    return float(bars[passing[-1] if len(passing) else 0])
-
-
-def typical_size(partials: np.ndarray) -> float:
-    """The size above which half of the sum of squares lies."""
-    squares = np.sort(np.minimum(np.abs(partials), _TWIN_SIZE) ** 2)
-    total = np.cumsum(squares)
-    return float(np.sqrt(squares[np.searchsorted(total, total[-1] / 2)])) if len(squares) else 0.0
-
-
-def _with_bars(
-    found: Thresholds, tests: EdgeTests, n_pairs: int, fdr: float, min_size: float
-) -> Thresholds:
-    on_trial = ~tests.is_free & (tests.rows < tests.columns)
-    level = false_discovery_level(tests.levels[on_trial], n_pairs, _AIM * fdr)
-    size = min_size * typical_size(tests.partial[on_trial & (tests.levels >= level)])
-    return replace(found, level=level, size=size)
 
 
 def _refit(
@@ -177,16 +143,26 @@ def _refit(
     only if that does not help.
     """
     latent, variance = evidence.latent, evidence.observed.variance
-    pinned = warm.diagonal() * variance > 1 / _PINNED
+    pinned = warm.diagonal() * variance > 1 / PINNED
     *ends, correlations = evidence.correlations(support)
-    pinned[np.array(ends)[:, 1 - correlations**2 < _PINNED]] = True
-    attempts = [0.0, *(size * pinned for size in _RIDGES[:-1]), *_RIDGES]
-    for number, least in enumerate(attempts):
-        if number and (ridge >= least).all():
+    pinned[np.array(ends)[:, 1 - correlations**2 < PINNED]] = True
+    # A failed fit shows more columns that repeat others, so the least ridge is tried twice.
+    attempts = [(size, pinned) for size in (0.0, RIDGES[0], *RIDGES[:-1])]
+    attempts += [(size, np.ones(len(pinned), bool)) for size in RIDGES]
+    for number, (size, among) in enumerate(attempts):
+        if number and (ridge >= size * among).all():
             continue
-        ridge = np.maximum(ridge, least)
+        ridge = np.maximum(ridge, size * among)
         S = latent.with_variance(latent.variance + ridge * variance)
-        solution = refit(S, support, warm=warm, tol=tol, max_iter=_MOST_SWEEPS)
+        solution = refit(
+            S,
+            support,
+            warm=warm,
+            tol=tol,
+            max_iter=_MOST_SWEEPS * (4 if isinstance(S, Candidates) else 1),
+        )
         if solution is not None and solution.converged:
             return solution, ridge
+        if solution is not None and isinstance(latent, Candidates):
+            pinned |= solution.precision.diagonal() * variance > 1 / PINNED
     raise FloatingPointError("the edges have no unpenalised fit, even with a ridge")

@@ -1,18 +1,24 @@
-"""Settle, from the first pass, what chance can do and what to take out of S."""
+"""Settle, from the first pass, what chance can do, what to take out of S, and what to keep."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.chance import chance_from
 from iggl_dask.covariance.corrections import has_twin, room_for_noise, top_factors
-from iggl_dask.covariance.moments import corrected
+from iggl_dask.covariance.screen import MOST_CANDIDATES, WIDE_FROM, Screen
 from iggl_dask.errors import InputError
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.driver import Driver
 from iggl_dask.fitting.problem import SolveSpec
-from iggl_dask.pruning.calibration import factor_count, is_common_cause, noise_multiple
+from iggl_dask.fitting.wide.route import least_lam
+from iggl_dask.pruning.calibration import FactorTrial, most_factors, noise_multiple
+
+_COUNTING = "Finding hidden factors"
+_CANDIDATES_PER_EDGE = 20
+_BYTES_PER_CANDIDATE = 300  # twice what a solve holds of each
 
 
 def settle_corrections(driver: Driver) -> None:
@@ -30,9 +36,11 @@ def settle_corrections(driver: Driver) -> None:
         spec = replace(
             spec, chance=chance_from(profile, profile_spec.n_strata, *fitted, problem.units)
         )
+    spec = replace(spec, screen=_screen(driver, spec))
     if method.factors:
         chosen["factors"] = _settle_factors(driver, spec, chosen["factors"])
         spec = replace(spec, n_factors=chosen["factors"])
+    driver.problem = replace(problem, solve_spec=spec)
     if is_noisy:
         chosen["count_noise"], shares = _settle_noise(driver, spec, chosen["count_noise"])
         spec = replace(spec, noise_shares=chosen["count_noise"] * shares)
@@ -43,39 +51,72 @@ def settle_corrections(driver: Driver) -> None:
     if chosen != before:
         driver.checkpoint.put("corrections", chosen)
     driver.problem = replace(problem, solve_spec=spec)
+    if spec.screen and problem.pass_spec.is_wide:
+        problem.notes.append(_of_candidates(driver.screened.covariance, spec.screen))
+
+
+def _screen(driver: Driver, spec: SolveSpec) -> Screen | None:
+    m, prunes = len(spec.owners), driver.settings.get("select") == "auto"
+    if not (driver.problem.pass_spec.is_wide or (prunes and m > WIDE_FROM)):
+        return None
+    n = spec.chance.n if spec.chance else driver.problem.units.n
+    # A pair with under half of its penalty is hardly ever an edge.
+    level = min(Screen.usual_level(m), least_lam(driver.settings) * n**0.5 / 2)
+    wanted = max(MOST_CANDIDATES * m, _CANDIDATES_PER_EDGE * (driver.settings.get("n_edges") or 0))
+    most = int(min(wanted, driver.engine.room() / _BYTES_PER_CANDIDATE))
+    return Screen(n, spec.chance, spec.guarded | prunes, spec.penalty.free, most, level)
+
+
+def _of_candidates(S: Candidates, screen: Screen) -> str:
+    note = f"{S.lower.nnz:,} pairs were candidates, and no other could be an edge: those past z = "
+    if S.level == screen.level:
+        return f"{note}{S.level:.2f}."
+    return (
+        f"{note}{S.level:.2f}, or a correlation of {S.level / screen.n**0.5:.2g} between common "
+        f"columns. The threshold rose from z = {screen.level:.2f}, as only {screen.most:,} fit."
+    )
 
 
 def _settle_factors(driver: Driver, spec: SolveSpec, count: Any) -> int:
-    problem, engine = driver.problem, driver.engine
+    problem, is_chosen = driver.problem, driver.options.method.factors == "auto"
+    if is_chosen and count != "auto":
+        return int(count)
     evidence = w_step.evidence_from(spec, w_step.completed(spec, driver.raw_moments, None), 1)
-    if count == "auto":
-        engine.progress.update("Counting hidden factors", 0, None)
-        count = engine.solve(factor_count, evidence)
-        engine.progress.finish("Counting hidden factors")
-    if driver.options.method.factors != "auto":
-        _check_room_for(
-            count, min(int(np.sum(~spec.constant)), problem.n_rows - problem.pass_spec.n_terms)
+    if not is_chosen:
+        rank = min(int(np.sum(~spec.constant)), problem.n_rows - problem.pass_spec.n_terms)
+        _check_room_for(count, rank)
+    n_vectors = most_factors(evidence) + 1 if is_chosen else count
+    driver.engine.progress.update(_COUNTING, 0, None)
+    if evidence.observed is driver.raw_moments.covariance:
+        values, vectors = driver.leading(n_vectors)
+    else:
+        values, vectors = top_factors(evidence.observed, n_vectors)
+    trial = FactorTrial.of(evidence, values, vectors, spec.screen is not None)
+    if is_chosen:
+        count = driver.engine.solve(trial.best_count)
+    elif (n_real := sum(trial.are_common_causes())) < count:
+        problem.warnings.append(
+            f"Only {n_real} of the {count} factors link many variables beyond chance. Removing "
+            'the others can hide edges or make false ones; ask for fewer, or factors="auto".'
         )
-        vectors = top_factors(evidence.observed, count)[1]
-        if (n_real := sum(is_common_cause(evidence, vector) for vector in vectors)) < count:
-            problem.warnings.append(
-                f"Only {n_real} of the {count} factors link many variables beyond chance. Removing "
-                'the others can hide edges or make false ones; ask for fewer, or factors="auto".'
-            )
+    driver.engine.progress.finish(_COUNTING)
     return int(count)
 
 
 def _settle_noise(driver: Driver, spec: SolveSpec, multiple: Any) -> tuple[float, np.ndarray]:
     """The multiple to take out, of these shares of the variances that Poisson counting makes."""
-    moments, profile = corrected(spec, driver.raw_moments, is_first=True), driver.first_sums.profile
+    moments, profile = driver.screened, driver.first_sums.profile
     assert profile is not None
     # Both are means over all rows, in which a missing cell counts as 0.
     present = moments.frozen.spread**2 * (1 - moments.frozen.missing_share)
     shares, S = profile.noise / moments.weight / present, moments.complete
     shares[moments.frozen.isolated | has_twin(moments.covariance)] = 0.0  # copies share their noise
-    if multiple == "auto":
-        evidence = w_step.evidence_from(spec, moments, np.inf)
-        multiple = noise_multiple(replace(evidence, observed=S, noise=shares * S.variance))
+    if multiple == "auto" and spec.screen and driver.problem.n_rows <= len(shares):
+        multiple = 0.0  # S is singular, so it has no room
+    elif multiple == "auto":
+        evidence = w_step.evidence_from(spec, driver.factor_free, np.inf)
+        whole = driver.factor_free.complete
+        multiple = noise_multiple(replace(evidence, observed=whole, noise=shares * S.variance), S)
     elif (
         driver.options.method.count_noise != "auto"
         and (room := room_for_noise(S, shares)) < multiple

@@ -16,6 +16,7 @@ from iggl_dask.selection.resampled_criteria import cross_validate, stars
 from iggl_dask.selection.scoring_covariance import needs_scoring_covariance, rescored
 
 _EDGES_PER_VARIABLE = 10  # a denser graph is slow to solve, and nobody can read it
+_EDGES_IF_WIDE = 2  # most of a whole vocabulary is too rare for any edge
 # Sequences share their reads, and a warm start needs a few λs to pay.
 _FEWEST_SEQUENCES, _LAMS_PER_SEQUENCE = 4, 3
 _POINTS_PAST_BEST, _FAILURES_IN_A_ROW = 8, 4  # two rounds of sequences, and one
@@ -29,7 +30,8 @@ def run_path(
     max_edges = options.max_edges
     if lams is None:
         lams = _grid(driver, options.n_lams)
-        max_edges = max_edges or _EDGES_PER_VARIABLE * len(problem.names)
+        per_variable = _EDGES_IF_WIDE if problem.pass_spec.is_wide else _EDGES_PER_VARIABLE
+        max_edges = max_edges or per_variable * len(problem.names)
     criterion = select if stop_past_best and select in ("pic", "ebic") else None
     if needs_scoring_covariance(driver):
         points = _fit_points(driver, lams, max_edges, criterion, bool(criterion))
@@ -86,7 +88,8 @@ def _grid(driver: Driver, n_lams: int) -> list[float]:
     moments, spec = driver.first_moments, driver.problem.solve_spec
     top = lam_max(moments.latent, penalty_at(spec, moments.frozen, 1.0)) * (1 + 1e-6)
     span = min(0.1, 1 / math.sqrt(moments.weight * spec.rows_per_weight))
-    lams = np.geomspace(top, top * span, n_lams).tolist() if top > 0 else [1.0]
+    bottom = max(top * span, getattr(moments.covariance, "least_lam", 0.0))
+    lams = np.geomspace(top, bottom, n_lams).tolist() if top > bottom else [max(top, bottom) or 1.0]
     driver.checkpoint.put("grid", lams)
     return lams  # type: ignore[no-any-return]
 

@@ -35,7 +35,14 @@ def test_each_data_set_fits(real_data, tmp_path, file, loss, name):
 
 def test_too_many_columns_get_the_fix(real_data, tmp_path, monkeypatch):
     monkeypatch.setattr("iggl_dask.engine.memory.memory_here", lambda: 16e9)
-    assert "--top" in run("fit", real_data / "tdt2/TDT2.mat", "-o", tmp_path / "out", code=1)
+    said = run("bootstrap", real_data / "tdt2/TDT2.mat", "-o", tmp_path / "out", code=1)
+    assert "--top" in said and "resampling" in said
+
+
+def test_a_whole_vocabulary_needs_no_option(real_data, tmp_path):
+    graph = fitted(real_data / "ap/ap.dat", tmp_path / "out")
+    assert len(graph.names) == 10_473 and graph.converged
+    assert {("hong", "kong"), ("aires", "buenos")} <= {tuple(sorted(e)) for e in edge_set(graph)}
 
 
 def test_the_newsgroups_forms_give_one_graph_of_four_topics(real_data, tmp_path):

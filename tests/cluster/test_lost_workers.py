@@ -68,3 +68,15 @@ def test_a_task_that_outlives_its_retries_is_explained(cluster, hold, in_backgro
         wait_until(lambda: not cluster.n_tasks(), "the data to be released")
     finally:
         cluster.client.run_on_scheduler(allow, usual)
+
+
+@pytest.mark.parametrize("task", ["tile", "product"])
+def test_a_worker_is_killed_on_the_wide_route(cluster, hold, in_background, task):
+    words, options = (
+        ig.simulate.corpus(20_000, 300, 30).data,
+        {"route": "wide", "solve_on": "worker"},
+    )
+    expected, gate = ig.fit(words, **options), hold(task, after(1))
+    run = in_background(ig.fit, words, client=cluster.client, **options)
+    cluster.kill(gate.holder(lambda: not run.done()))
+    assert_same_graph(run.result(PATIENCE), expected)

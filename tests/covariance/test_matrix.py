@@ -13,11 +13,11 @@ from tests.glasso.reference import assert_optimal, covariance
 M = 80
 
 
-def with_terms(seed, keep=None):
-    """A covariance, and the same as one dense matrix. `keep` marks the candidate pairs."""
+def with_terms(seed):
+    """A covariance, and the same as one dense matrix."""
     rng, base = np.random.default_rng(seed), covariance(400, M, seed)
     vectors, weights, extra = 0.2 * rng.normal(size=(2, M)), [1.0, -0.02], rng.random(M)
-    owner = Covariance.of(base if keep is None else sparse.csr_array(base * keep))
+    owner = Covariance.of(base)
     owner = owner.plus_outer(vectors, np.array(weights))
     dense = base + (vectors.T * weights) @ vectors + np.diag(extra)
     return owner.with_variance(owner.variance + extra), dense
@@ -45,16 +45,6 @@ def test_the_solver_sees_the_terms(seed):
         assert_optimal(dense, Penalty(lam), solution)
     again, expected = (refit(S, solution.precision).precision.toarray() for S in (owner, dense))
     np.testing.assert_allclose(again, expected, atol=1e-9)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_on_candidate_pairs_the_others_are_forbidden(seed):
-    keep = abs(covariance(400, M, seed)) > 0.3
-    owner, dense = with_terms(seed, keep)
-    block = owner.block(np.arange(M), np.arange(M), np.ones(M))
-    np.testing.assert_allclose(block, np.where(keep, dense, np.nan))
-    forbidding = Penalty(0.4, weights=np.where(keep, 1.0, np.inf))
-    assert_optimal(dense, forbidding, solve(owner, Penalty(0.4)))
 
 
 def test_listed_pairs_equal_dense_weights():

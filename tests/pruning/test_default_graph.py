@@ -8,7 +8,7 @@ from scipy import sparse, special, stats
 import iggl_dask as ig
 from benchmarks import default_graph
 from benchmarks import default_graph_data as made
-from iggl_dask.pruning.rounds import false_discovery_level
+from iggl_dask.pruning.thresholds import false_discovery_level
 from tests.samples import (
     LOSSES,
     assert_same_graph,

@@ -1,0 +1,129 @@
+"""Which pairs are kept as candidates, as S goes by in strips.
+
+A pair's *score* is √n times its correlation, or its level if that is less. Past the level that no
+chance pair reaches, it grows with the correlation alone, as the surcharge on rare pairs has it.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from iggl_dask._jit import kernel
+from iggl_dask.covariance.candidates import Candidates
+from iggl_dask.covariance.chance import Chance, level_of_one_in
+from iggl_dask.covariance.matrix import Covariance
+
+WIDE_FROM = 3000  # coordinates, from which the default graph is fitted on candidates
+# For each variable: the pairs that chance alone may bring in, and the most that are kept.
+_BY_CHANCE, MOST_CANDIDATES = 64, 128
+_STEP = 1.02  # levels rise by this factor, so that the last one does not depend on the tiling
+
+
+class Sifted(NamedTuple):
+    """The candidates of some rows of S, in order."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    correlations: np.ndarray
+    scores: np.ndarray
+    level: float
+
+    def __sizeof__(self) -> int:
+        return 20 * len(self.rows)  # Dask weighs transfers and memory by this
+
+    @classmethod
+    def nothing(cls, level: float) -> "Sifted":
+        ends = np.empty(0, np.int32)
+        return cls(ends, ends, np.empty(0), np.empty(0, np.float32), level)
+
+
+@dataclass(frozen=True)
+class Screen:
+    n: float
+    chance: Chance | None
+    judged: np.ndarray  # the tail of a pair counts if both its coordinates are marked here
+    always: sparse.csr_array | None  # pairs that are kept in any case
+    most: int  # the level rises until no more pairs than this are left
+    level: float  # to start from
+
+    @staticmethod
+    def usual_level(m: int) -> float:
+        return float(-special.ndtri(min(_BY_CHANCE / (m - 1), 0.5)))
+
+    def whole(self, S: Covariance) -> Candidates:
+        return self.candidates(self.sift(S.strips(S.variance**-0.5), self.level), S)
+
+    def candidates(self, found: Sifted, S: Covariance) -> Candidates:
+        """From what all the rows of S gave."""
+        m, spread = len(S), np.sqrt(S.variance)
+        values = found.correlations * spread[found.rows] * spread[found.columns]
+        starts = np.searchsorted(found.rows, np.arange(m + 1)).astype(np.int32)
+        lower = sparse.csr_array((values, found.columns, starts), (m, m))
+        # A rare pair's penalty is a standard error under what its level would ask.
+        least_lam = (found.level + min(found.level, 1) * bool(self.judged.any())) / math.sqrt(
+            self.n
+        )
+        return Candidates(lower, S.variance, found.level, least_lam, S.at)
+
+    def sift(self, strips: Iterable[tuple[np.ndarray, np.ndarray]], level: float) -> Sifted:
+        """From strips of correlations, as `Covariance.strips` gives them."""
+        parts = [Sifted.nothing(level)]
+        for rows, block in strips:
+            always = np.empty((2, 0), np.intp)
+            if self.always is not None:
+                always = np.array(self.always[rows[0] : rows[-1] + 1].nonzero())
+                always = always[:, always[1] < rows[always[0]]]
+            places = always[0] * block.shape[1] + always[1]
+            found = _beyond(block.ravel(), level / math.sqrt(self.n))
+            found = np.union1d(found, places) if len(places) else found
+            (j, k), values = np.divmod(found, block.shape[1]), block.ravel()[found]
+            scores = self._scores(rows[j], k, values).astype(np.float32)
+            scores[np.searchsorted(found, places)] = np.inf
+            kept = scores > level
+            ends = rows[j[kept]].astype(np.int32), k[kept].astype(np.int32)
+            parts.append(Sifted(*ends, values[kept], scores[kept], level))
+            if sum(len(part.rows) for part in parts) > 1.5 * self.most:
+                parts = [self.joined(parts)]
+                level = parts[0].level
+        return self.joined(parts)
+
+    def joined(self, parts: Sequence[Sifted]) -> Sifted:
+        """Parts in the order of their rows, at the lowest level that leaves few enough pairs."""
+        level = max(part.level for part in parts)
+        scores = np.concatenate([part.scores for part in parts])
+        on_trial = scores[np.isfinite(scores)]
+        if len(on_trial) > self.most:
+            least = float(np.partition(on_trial, -self.most - 1)[-self.most - 1])
+            level = _STEP ** math.ceil(math.log(least, _STEP)) if least > level else level
+        kept = np.flatnonzero(scores > level)
+        rows, columns, values = (np.concatenate([p[k] for p in parts])[kept] for k in range(3))
+        return Sifted(rows, columns, values, scores[kept], level)
+
+    def _scores(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        scores = np.abs(values) * math.sqrt(self.n)
+        if self.chance is None or self.judged.sum() < 2:
+            return scores
+        judged = np.flatnonzero(self.judged[rows] & self.judged[columns])
+        levels = self.chance.levels(rows[judged], columns[judged], values[judged])
+        top = level_of_one_in(math.comb(int(self.judged.sum()), 2))
+        high = judged[levels > top]
+        needed = self.chance.needed(rows[high], columns[high], values[high], top)
+        levels[levels > top] = top + scores[high] - needed * math.sqrt(self.n)
+        scores[judged] = np.minimum(scores[judged], levels)
+        return scores
+
+
+@kernel
+def _beyond(values: np.ndarray, limit: float) -> np.ndarray:
+    count = 0
+    for value in values:
+        count += abs(value) > limit
+    places, count = np.empty(count + 1, np.intp), 0
+    for place in range(len(values)):
+        places[count] = place
+        count += abs(values[place]) > limit
+    return places[:count]

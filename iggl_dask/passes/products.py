@@ -1,0 +1,129 @@
+"""Passes that give a part of the Gram matrix, where the whole would not fit.
+
+Z = D + T·Cᵀ, as in `sparse_gram.py`; for dense rows D is Z itself. These passes give parts of DᵀD.
+The first pass has given the rest, which is of low rank.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask._jit import kernel, lean_kernel
+from iggl_dask._small_matrices import add_row_products
+from iggl_dask.data.source import Matrix, Piece
+from iggl_dask.passes.dense_gram import panel_rows
+from iggl_dask.passes.rows import RowSolver
+from iggl_dask.passes.sparse_gram import SolvedCells, by_column
+from iggl_dask.passes.spec import PassSpec
+from iggl_dask.passes.tasks import cells_from, coupling_at
+
+_STRIP = 512  # rows of a tile that one product gives, so that no second tile is made
+
+
+def times(pieces: Iterable[Piece], vectors: np.ndarray, spec: PassSpec) -> np.ndarray:
+    """DᵀD times these columns."""
+    return sum((D.T @ (D @ vectors) for D in _rows_of_d(pieces, spec)), np.zeros(vectors.shape))
+
+
+def at(
+    pieces: Iterable[Piece], rows: np.ndarray, columns: np.ndarray, spec: PassSpec
+) -> np.ndarray:
+    """DᵀD at some pairs, which are sorted and lie on or below the diagonal."""
+    out, m = np.zeros(len(rows)), len(spec.table)
+    rows, columns = rows.astype(np.intp), columns.astype(np.intp)
+    wanted = np.searchsorted(rows, np.arange(m + 1))
+    for D in _rows_of_d(pieces, spec):
+        if isinstance(D, sparse.csr_array):
+            _add_listed(out, wanted, columns, *_both_ways(D))
+        else:
+            add_row_products(out, D.T, D.T, rows, columns)
+    return out
+
+
+def tile(pieces: Iterable[Piece], rows: range, spec: PassSpec) -> np.ndarray:
+    """These rows of DᵀD, up to the diagonal. What lies on and past it means nothing."""
+    out = np.zeros((len(rows), rows.stop))
+    for D in _rows_of_d(pieces, spec, rows):
+        if isinstance(D, sparse.csr_array):
+            starts, *listed = _both_ways(D)
+            _add_pairs(out, starts[rows.start :], *listed)
+            continue
+        for first in range(rows.start, rows.stop, _STRIP):
+            last = min(first + _STRIP, rows.stop)
+            out[first - rows.start : last - rows.start, :last] += D[:, first:last].T @ D[:, :last]
+    return out
+
+
+def total(parts: Sequence[np.ndarray]) -> np.ndarray:
+    result = parts[0] + parts[1]
+    for part in parts[2:]:
+        result += part
+    return result
+
+
+def _both_ways(D: sparse.csr_array) -> tuple[np.ndarray, ...]:
+    indptr, columns = D.indptr.astype(np.int64), D.indices.astype(np.uint32)
+    return *by_column(indptr, columns, D.shape[1]), indptr, columns, D.data
+
+
+def _rows_of_d(
+    pieces: Iterable[Piece], spec: PassSpec, tile: range | None = None
+) -> Iterator[Matrix]:
+    """Some rows at a time, each times the root of its weight. What a `tile` needs is enough."""
+    m, coupling = len(spec.table), coupling_at(spec, None)
+    with spec.table.bound() as table:
+        solver = None if spec.curves else RowSolver(table, panel_rows(m))
+        for piece in pieces:
+            rows = spec.layout.rows(piece)
+            cells, roots = cells_from(rows), np.sqrt(rows.weights)
+            if solver:
+                for some, dense in cells.panels(panel_rows(m)):
+                    panel: np.ndarray = np.empty((m + spec.n_terms, len(dense.values)), spec.dtype)
+                    solver.solve(coupling, dense.values, dense.terms, dense.known, panel)
+                    panel *= roots[some]
+                    yield panel[:m].T
+                continue
+            assert spec.curves is not None
+            values, offset = sparse.csr_array(cells.values), rows.offset
+            if tile is not None:
+                values = values[:, : tile.stop]
+                last = np.append(values.indices, 0)[values.indptr[1:] - 1]
+                needed = np.flatnonzero((last >= tile.start) & (np.diff(values.indptr) > 1))
+                values, offset, roots = values[needed], offset[needed], roots[needed]
+            solved = SolvedCells.of(table, spec.curves, values, offset)
+            scaled = solved.differences * roots.repeat(np.diff(values.indptr))
+            yield sparse.csr_array((scaled, values.indices, values.indptr), values.shape)
+
+
+@lean_kernel
+def _add_pairs(
+    out: np.ndarray, starts: np.ndarray, rows: np.ndarray, places: np.ndarray, indptr: np.ndarray,
+    columns: np.ndarray, values: np.ndarray,
+) -> None:  # fmt: skip
+    for j in range(len(out)):
+        line = out[j]
+        for entry in range(starts[j], starts[j + 1]):
+            value = values[places[entry]]
+            for earlier in range(np.uint64(indptr[rows[entry]]), np.uint64(places[entry])):
+                line[columns[earlier]] += value * values[earlier]
+
+
+@kernel
+def _add_listed(
+    out: np.ndarray, wanted: np.ndarray, partners: np.ndarray, starts: np.ndarray, rows: np.ndarray,
+    places: np.ndarray, indptr: np.ndarray, columns: np.ndarray, values: np.ndarray,
+) -> None:  # fmt: skip
+    """Column j's `wanted` pairs are with its `partners`."""
+    line = np.zeros(len(starts) - 1)
+    for j in range(len(line)):
+        if wanted[j] == wanted[j + 1] or starts[j] == starts[j + 1]:
+            continue
+        for pair in range(wanted[j], wanted[j + 1]):
+            line[partners[pair]] = 0.0
+        for entry in range(starts[j], starts[j + 1]):
+            value = values[places[entry]]
+            for earlier in range(np.uint64(indptr[rows[entry]]), np.uint64(places[entry] + 1)):
+                line[columns[earlier]] += value * values[earlier]
+        for pair in range(wanted[j], wanted[j + 1]):
+            out[pair] += line[partners[pair]]
