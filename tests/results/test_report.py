@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from tests.results.samples import AWKWARD, SAMPLES, make_graph, make_path, planted_topics
 
@@ -138,3 +139,27 @@ def test_a_large_network_pans_zooms_and_keeps_labels_apart(show):
     page.fill("#search", "word7")
     page.press("#search", "Enter")
     assert texts(page, "#panel .name") == neighbours(graph, "word7")
+
+
+def test_a_large_graph_opens_by_community_and_finds_every_neighbour(show):
+    rng, m = np.random.default_rng(0), 6000
+    first = rng.integers(4000, size=9000)
+    ends = (
+        np.append(first, [0] * 600),
+        np.append(first // 50 * 50 + rng.integers(50, size=9000), np.arange(1, 601)),
+    )
+    weights = sparse.triu(sparse.coo_array((rng.uniform(0.01, 0.02, 9600), ends), (m, m)), 1)
+    graph = make_graph([*AWKWARD, *(f"word{k}" for k in range(len(AWKWARD), m))], weights=weights)
+    page = show(graph)
+    disc = page.evaluate("({ x: network.drawn[0].left, y: network.drawn[0].top })")
+    n_discs, n_members = page.evaluate("[network.drawn.length, network.drawn[0].members.length]")
+    assert 40 < n_discs < 200
+    page.click("#network", position=disc)
+    assert page.evaluate("network.drawn.length") == n_members == len(texts(page, "#panel .entry"))
+    for name in (AWKWARD[0], "word5999"):
+        page.fill("#search", name)
+        page.press("#search", "Enter")
+        assert sorted(texts(page, "#panel .entry .name")) == sorted(neighbours(graph, name))
+        assert page.evaluate("network.drawn.length") == 1 + len(neighbours(graph, name))
+    page.keyboard.press("Escape")
+    assert page.evaluate("[network.drawn.length, window.hacked]") == [n_discs, None]

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 _SMALLEST_ISLAND = 5  # smaller components read better in rows
+_RESOLVED = 2000  # nodes
 _PIVOTS = 200  # nodes whose distances place the rest, so that the cost stays linear
 _STRESS_STEPS, _RELAX_STEPS, _GRID = 40, 90, 90  # each trades time for a tidier picture
 # The least distance between nodes of different communities.
@@ -20,26 +21,39 @@ _STRETCH = (1.1, 1.8)
 _ASPECT = 1.4  # of a landscape page
 
 
-def arrange(affinity: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Return each node's (x, y) and community, from symmetric weights that are not negative.
+def communities_of(affinity: sparse.csr_array) -> np.ndarray:
+    """Each node's community, from symmetric weights that are not negative.
 
-    Communities are numbered from the largest. A node without an edge has -1.
+    Those of the larger components come first, from the largest. A node without an edge has -1.
     """
-    _, component = csgraph.connected_components(affinity, directed=False)
-    component_size = np.bincount(component)[component]
-    ashore = component_size >= _SMALLEST_ISLAND
-    points = np.zeros((len(component), 2))
+    component, ashore = _components(affinity)
     community = np.full(len(component), -1)
     if ashore.any():
-        mainland = affinity[ashore][:, ashore]
-        community[ashore] = _communities(mainland)
-        points[ashore] = _islands(mainland, community[ashore])
-    small = sorted(_members(component, ~ashore), key=len, reverse=True)
-    for number, nodes in enumerate(small, community.max() + 1):
+        community[ashore] = _communities(affinity[ashore][:, ashore])
+    for number, nodes in enumerate(_small_components(component, ashore), community.max() + 1):
         community[nodes] = number if len(nodes) > 1 else -1
-    _shelve(points, small, ashore)
+    return community
+
+
+def arrange(affinity: sparse.csr_array, community: np.ndarray) -> np.ndarray:
+    """Each node's (x, y)."""
+    component, ashore = _components(affinity)
+    points = np.zeros((len(component), 2))
+    if ashore.any():
+        points[ashore] = _islands(affinity[ashore][:, ashore], community[ashore])
+    _shelve(points, _small_components(component, ashore), ashore)
     width, height = np.ptp(points, axis=0) + 1
-    return points * [np.clip(_ASPECT * height / width, *_STRETCH), 1], community
+    return points * [np.clip(_ASPECT * height / width, *_STRETCH), 1]
+
+
+def _components(affinity: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's component, and whether that is large enough for an island."""
+    _, component = csgraph.connected_components(affinity, directed=False)
+    return component, np.bincount(component)[component] >= _SMALLEST_ISLAND
+
+
+def _small_components(component: np.ndarray, ashore: np.ndarray) -> list[np.ndarray]:
+    return sorted(_members(component, ~ashore), key=len, reverse=True)
 
 
 def _members(group: np.ndarray, among: np.ndarray | bool = True) -> list[np.ndarray]:
@@ -56,7 +70,9 @@ def _communities(affinity: sparse.csr_array) -> np.ndarray:
     network.add_weighted_edges_from(
         zip(upper.row.tolist(), upper.col.tolist(), upper.data.tolist(), strict=True)
     )
-    found = nx.community.louvain_communities(network, seed=0, threshold=1e-4)
+    # At the usual resolution, a large graph's communities would have thousands of members.
+    resolution = max(1.0, len(network) / _RESOLVED)
+    found = nx.community.louvain_communities(network, resolution=resolution, seed=0, threshold=1e-4)
     community = np.zeros(affinity.shape[0], int)
     for number, nodes in enumerate(sorted(found, key=lambda nodes: (-len(nodes), min(nodes)))):
         community[list(nodes)] = number
@@ -68,7 +84,7 @@ def _islands(affinity: sparse.csr_array, community: np.ndarray) -> np.ndarray:
     belongs = sparse.csr_array((np.ones(len(community)), (np.arange(len(community)), community)))
     pull = affinity @ belongs
     radii = 0.62 * np.sqrt(np.bincount(community))
-    centres = _pack_discs(radii + _CHANNEL / 3, belongs.T @ pull)
+    centres = pack_discs(radii + _CHANNEL / 3, belongs.T @ pull)
     points = np.zeros((len(community), 2))
     for number, nodes in enumerate(members):
         shape = _stress_layout(affinity[nodes][:, nodes])
@@ -79,7 +95,7 @@ def _islands(affinity: sparse.csr_array, community: np.ndarray) -> np.ndarray:
     return _relax(points, affinity, community, belongs)
 
 
-def _pack_discs(radii: np.ndarray, ties: sparse.csr_array) -> np.ndarray:
+def pack_discs(radii: np.ndarray, ties: sparse.csr_array) -> np.ndarray:
     """Lay out the discs by their ties, then give each in turn the nearest free spot."""
     scale = sparse.diags_array(1 / radii)
     between = sparse.csr_array(scale @ (sparse.triu(ties, 1) + sparse.tril(ties, -1)) @ scale)

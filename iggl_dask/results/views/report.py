@@ -30,7 +30,7 @@ from iggl_dask.results.views.svg import measure
 _MOST_TABLE_ROWS = 50_000  # keeps the page to a few MB
 _MOST_NOTEBOOK_MARKS = 5000  # each is an SVG element, saved with the notebook
 _NOTEBOOK_PAGE = (900, 600)
-_SCRIPTS = ("vendor/force-graph.min.js", "network.js", "table.js", "report.js")
+_SCRIPTS = ("vendor/force-graph.min.js", "network.js", "atlas.js", "table.js", "report.js")
 _HEADINGS = {
     "n_edges": "edges",
     "lam": "λ",
@@ -59,7 +59,7 @@ def _templates() -> jinja2.Environment:
 
 
 def report_bytes(result: ResultData, labels: Labels = None) -> bytes:
-    fit, scene, edges = result._fit(), make_scene(result, labels), result._table()
+    fit, scene, edges = result._fit(), make_scene(result, labels, may_split=True), result._table()
     tables = {"edges": _edge_table(fit.names, edges.head(_MOST_TABLE_ROWS))}
     scores = getattr(result, "scores", None)
     scores = scores if isinstance(scores, pd.DataFrame) else fit.selection
@@ -139,6 +139,7 @@ def _network_data(scene: Scene, losses: list[str]) -> dict[str, Any]:
     return {
         **{name: np.round(getattr(scene, name), 3).tolist() for name in rounded},
         "lone_spacing": scene.lone_spacing,
+        "atlas": scene.atlas and {k: np.round(v, 2).tolist() for k, v in vars(scene.atlas).items()},
         "names": scene.names,
         "losses": losses,
         "ends": scene.ends.tolist(),

@@ -10,9 +10,11 @@ from scipy import sparse
 
 from iggl_dask.errors import InputError
 from iggl_dask.results.base import Labels, ResultData
-from iggl_dask.results.views.layout import arrange
+from iggl_dask.results.views.atlas import Atlas, make_atlas
+from iggl_dask.results.views.layout import arrange, communities_of
 
 MOST_EDGES = 20_000  # more make the canvas stutter
+_MOST_NODES = 5000  # in one picture of the report
 POSITIVE, NEGATIVE, INK, GREY = "#56657a", "#d6332f", "#1c2430", "#aab2bd"
 PALETTE = (
     *("#2f74c0", "#ee8420", "#2d9d57", "#cf3f7c", "#8460c9", "#14a5b3", "#c7a500", "#96603c"),
@@ -50,19 +52,23 @@ class Scene:
     colourings: list[Colouring]
     hidden_edges: int
     lone_spacing: float
+    atlas: Atlas | None  # with one, the nodes have no places
 
 
-def make_scene(result: ResultData, labels: Labels = None) -> Scene:
+def make_scene(result: ResultData, labels: Labels = None, may_split: bool = False) -> Scene:
+    """If it `may_split`, a large graph gets an atlas, and keeps all its edges."""
     names, edges = result._fit().names, result._network()
     given = node_labels(names, labels)
-    drawn = edges.head(MOST_EDGES)
+    is_split = may_split and (len(names) > _MOST_NODES or len(edges) > MOST_EDGES)
+    drawn = edges if is_split else edges.head(MOST_EDGES)
     ends, weight = edge_ends(names, drawn), drawn["weight"].to_numpy(float)
     upper = sparse.csr_array((np.abs(weight) + 1e-12, tuple(ends.T)), shape=(len(names),) * 2)
     affinity = upper + upper.T
     # In a sparse graph a few very strong pairs, like "los angeles", would outweigh whole topics.
     if affinity.nnz < 0.1 * len(names) ** 2:
         affinity = affinity.sqrt()
-    points, community = arrange(affinity)
+    community = communities_of(affinity)
+    points = np.zeros((len(names), 2)) if is_split else arrange(affinity, community)
     strength = affinity.sum(axis=1)
     colourings = [_by_community(names, community, strength)]
     lone = np.flatnonzero(community < 0)
@@ -73,7 +79,7 @@ def make_scene(result: ResultData, labels: Labels = None) -> Scene:
     emphasis = np.minimum(np.abs(weight) / (typical or 1), 1)
     # Long edges fade, the more so when there are many, or they would bury the communities.
     bridge = community[ends[:, 0]] != community[ends[:, 1]]
-    fade = np.where(bridge, np.clip(12 / np.sqrt(bridge.sum() + 1), 0.15, 1), 1)
+    fade = np.where(bridge, np.clip(12 / np.sqrt(bridge.sum() + 1), 0.15, 1), 1) ** (not is_split)
     size = np.sqrt(strength / (strength.max() or 1))
     return Scene(
         names=names,
@@ -87,6 +93,7 @@ def make_scene(result: ResultData, labels: Labels = None) -> Scene:
         colourings=colourings,
         lone_spacing=float(np.hypot(*(points[lone] - points[lone[:1]]).T)[1:].min(initial=9)),
         hidden_edges=len(edges) - len(drawn),
+        atlas=make_atlas(affinity, community) if is_split else None,
     )
 
 

@@ -7,7 +7,7 @@ class Network {
     this.font = getComputedStyle(element).fontFamily;
     this.nodes = data.names.map((name, id) => {
       const [x, y] = data.points[id];
-      const text = [...name].length > 24 ? `${[...name].slice(0, 23).join("")}…` : name;
+      const text = Network.shortened(name);
       return { id, name, text, x, y, size: data.size[id], rank: data.prominence[id], links: [] };
     });
     this.links = data.ends.map(([first, second], k) => ({
@@ -17,14 +17,13 @@ class Network {
       emphasis: data.emphasis[k],
       opacity: data.opacity[k],
       shown: true,
-      minor: k >= 2500,
     }));
     for (const link of this.links) {
       link.source.links.push(link);
       link.target.links.push(link);
     }
     this.byRank = [...this.nodes].sort((a, b) => b.rank - a.rank);
-    this.lone = this.nodes.filter((node) => !node.links.length);
+    this.drawn = this.lone = [];
     this.loneSpacing = data.lone_spacing;
     this.colouring = data.colourings[0];
     this.focus = this.chosen = this.hovered = null;
@@ -45,8 +44,8 @@ class Network {
       .linkColor((link) => this.linkColour(link))
       .linkWidth((link) => this.linkWidth(link))
       .onRenderFramePre((context, unit) => this.paintGround(context, unit))
-      .onRenderFramePost((context, unit) => this.paintNodes(context, unit))
-      .graphData({ nodes: this.nodes, links: this.links });
+      .onRenderFramePost((context, unit) => this.paintNodes(context, unit));
+    if (!data.atlas) this.draw(this.nodes, this.links);
     new ResizeObserver(() => {
       this.graph.width(element.clientWidth).height(element.clientHeight);
       this.frame(this.framed, 0);
@@ -58,6 +57,16 @@ class Network {
     });
     element.addEventListener("pointerleave", () => this.hover(null));
     addEventListener("scroll", () => (this.engaged = false));
+  }
+
+  // Put these on the canvas, in place of what was there.
+  draw(nodes, links) {
+    this.drawn = [...nodes].sort((a, b) => b.rank - a.rank);
+    this.lone = nodes.length > 1 ? nodes.filter((node) => !node.links.length) : [];
+    this.hovered = null;
+    links.forEach((link, k) => (link.minor = k >= 2500));
+    this.graph.graphData({ nodes, links });
+    if (this.framed) this.frame(this.drawn, 0);
   }
 
   redraw() {
@@ -88,11 +97,12 @@ class Network {
     this.redraw();
   }
 
-  frame(nodes = this.nodes, duration = 350) {
+  frame(nodes = this.drawn, duration = 350) {
     this.framed = nodes;
+    if (!nodes.length) return;
     const span = (axis) =>
       nodes.reduce(
-        ([low, high], node) => [Math.min(low, node[axis]), Math.max(high, node[axis])],
+        ([low, high], { [axis]: at, reach = 0 }) => [Math.min(low, at - reach), Math.max(high, at + reach)],
         [Infinity, -Infinity],
       );
     const [[left, right], [top, bottom]] = [span("x"), span("y")];
@@ -107,6 +117,7 @@ class Network {
   }
 
   colourOf(node) {
+    if (node.isShared) return this.inks.grey;
     return this.colouring.colours[this.colouring.group[node.id]];
   }
 
@@ -130,6 +141,7 @@ class Network {
   }
 
   radius(node) {
+    if (node.reach) return node.reach * this.unit;
     return Math.max(1.2, Math.min(this.unit, 26) * (0.14 + 0.27 * node.size));
   }
 
@@ -137,20 +149,20 @@ class Network {
     this.unit = unit;
     this.origin = this.graph.graph2ScreenCoords(0, 0);
     const { clientWidth: width, clientHeight: height } = this.element;
-    for (const node of this.nodes) {
+    for (const node of this.drawn) {
       node.left = this.origin.x + node.x * unit;
       node.top = this.origin.y + node.y * unit;
     }
-    const inView = (node) =>
-      node.left > -unit && node.left < width + unit && node.top > -unit && node.top < height + unit;
-    this.visible = this.byRank.filter(inView);
+    const inView = ({ left, top, reach = 1 }) =>
+      Math.max(-left, left - width, -top, top - height) < reach * unit;
+    this.visible = this.drawn.filter(inView);
     this.onScreen(context, () => {
       context.fillStyle = "#fff";
       context.fillRect(0, 0, width, height);
       if (this.chosen) return;
       for (const node of this.visible) {
         const colour = this.colourOf(node);
-        if (!node.links.length || !this.isLit(node) || colour === this.inks.grey) continue;
+        if (node.reach || !node.links.length || !this.isLit(node) || colour === this.inks.grey) continue;
         Network.disc(context, node, Math.min(0.95 * unit, 34), Network.blend(colour, 255, 0.88));
       }
     });
@@ -162,7 +174,8 @@ class Network {
       context.lineWidth = 0.8;
       for (const node of [...this.visible].reverse()) {
         const lit = this.isLit(node);
-        Network.disc(context, node, this.radius(node), this.colourOf(node) + (lit ? "" : "2a"));
+        const alpha = node.reach ? (lit ? "70" : "18") : lit ? "" : "2a";
+        Network.disc(context, node, this.radius(node), this.colourOf(node) + alpha);
         if (lit && this.unit > 9) context.stroke();
       }
       context.strokeStyle = this.inks.text;
@@ -187,12 +200,20 @@ class Network {
   }
 
   nodeLabel(node) {
-    const plain = this.colouring.captions.length > 0 || this.nodes.length < 60;
+    const plain = this.colouring.captions.length > 0 || this.drawn.length < 60 || node.reach;
     const bold = node === this.chosen || (node.rank > 1 && !plain && !this.chosen);
     const size = bold ? 15 : this.unit > 30 || this.chosen ? 13 : 11;
     const colour = node.links.length || this.focus ? this.inks.text : "#6b7685";
-    const gap = 0.75 * this.radius(node);
-    return { node, text: node.text, x: node.left, y: node.top, gap, size, bold, colour };
+    const gap = node.reach ? 0 : 0.75 * this.radius(node);
+    // A disc's label has as many of its leading names as fit.
+    const text = node.reach && !node.isShared && node !== this.hovered ? this.leadersOf(node, size) : node.text;
+    return { node, text, x: node.left, y: node.top, gap, size, bold, colour };
+  }
+
+  leadersOf(disc, size) {
+    const names = disc.members.slice(0, 3).map(({ text }) => text);
+    while (names.length > 1 && names.join(", ").length * size > 4 * this.radius(disc)) names.pop();
+    return names.join(", ");
   }
 
   // Where a label may go, best first: above, below, right and left of its point.
@@ -204,7 +225,7 @@ class Network {
       this.widths.set(key, context.measureText(label.text).width);
     }
     const [w, h] = [this.widths.get(key) / 2 + 3, label.size * 0.6 + 1];
-    const sides = label.node ? [[0, -1], [0, 1], [1, 0], [-1, 0]] : [[0, 0], [0, -1], [0, 1]];
+    const sides = label.gap && label.node ? [[0, -1], [0, 1], [1, 0], [-1, 0]] : [[0, 0], [0, -1], [0, 1]];
     if (this.focus || this.unit > 24) sides.push([0.8, -1], [0.8, 1], [-0.8, -1], [-0.8, 1]);
     return sides.map(([dx, dy]) => {
       const [x, y] = [label.x + dx * (w + label.gap), label.y + dy * (h + label.gap)];
@@ -222,7 +243,7 @@ class Network {
     const named = lit.filter((node) => node.links.length || nameLone);
     const first = lit.includes(this.chosen) ? [this.chosen] : [];
     const wanted = [...new Set([...first, ...named])].map((node) => this.nodeLabel(node));
-    if (!this.focus && this.unit < 45 && this.nodes.length >= 60) {
+    if (!this.focus && this.unit < 45 && this.drawn.length === this.nodes.length && this.drawn.length >= 60) {
       const texts = captions.map(([group, x, y]) => ({
         text: titles[group].slice(0, 32),
         x: this.origin.x + x * this.unit,
@@ -272,6 +293,10 @@ class Network {
     context.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
     paint();
     context.restore();
+  }
+
+  static shortened(name) {
+    return [...name].length > 24 ? `${[...name].slice(0, 23).join("")}…` : name;
   }
 
   static disc(context, node, radius, colour) {

@@ -1,10 +1,17 @@
 // Ties the network, its side panel and the tables together.
 const byId = (id) => document.getElementById(id);
 const { network: scene, tables } = JSON.parse(byId("data").textContent);
-const network = new Network(byId("network"), scene, (node) => (node ? choose(node) : overview()));
+const network = new Network(byId("network"), scene, pick);
 const MOST_ENTRIES = 500;
 const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+const atlas = scene.atlas && new Atlas(network, scene.atlas, scene.colourings.at(-1));
 const hint = (text) => make("p", { className: "hint" }, text);
+
+function pick(node) {
+  if (node?.members) showGroup(node.name, node.members);
+  else if (node) choose(node);
+  else if (!atlas) overview();
+}
 
 function entry(colour, name, onclick, ...values) {
   const dot = make("i");
@@ -19,9 +26,9 @@ function nodeEntry(node, ...values) {
   return entry(network.colourOf(node), node.name, () => choose(node, true), ...shown);
 }
 
-function fillPanel(top, items, toEntry) {
-  const rest = items.length - MOST_ENTRIES;
-  const entries = items.slice(0, MOST_ENTRIES).map(toEntry);
+function fillPanel(top, items, toEntry, most = MOST_ENTRIES) {
+  const rest = items.length - most;
+  const entries = items.slice(0, most).map(toEntry);
   byId("panel").replaceChildren(...top, ...entries, rest > 0 ? hint(`and ${rest} more`) : "");
   byId("panel").scrollTop = 0;
 }
@@ -33,7 +40,8 @@ function heading(text) {
 
 function overview() {
   byId("search").value = "";
-  network.light(null);
+  if (atlas) atlas.overview();
+  else network.light(null);
   const { group, titles, colours, name } = network.colouring;
   const groups = titles.map((title, k) => ({ title, colour: colours[k], nodes: [] }));
   for (const node of network.byRank) groups[group[node.id]].nodes.push(node);
@@ -58,8 +66,9 @@ function reset() {
 }
 
 function showGroup(title, nodes) {
-  network.light(nodes);
-  network.frame(nodes);
+  atlas?.open(nodes);
+  network.light(atlas ? null : nodes);
+  network.frame(atlas ? network.drawn : nodes);
   fillPanel([heading(title), hint(count(nodes.length, "variable"))], nodes, (n) => nodeEntry(n));
 }
 
@@ -67,14 +76,15 @@ function choose(node, travel = false) {
   const links = [...node.links].sort((a, b) => Math.abs(b.weight) - Math.abs(a.weight));
   const other = (link) => (link.source === node ? link.target : link.source);
   const around = [node, ...links.map(other)];
+  atlas?.open(around);
   network.light(around, node);
-  if (travel) network.frame(around);
+  if (travel || atlas) network.frame(atlas ? network.drawn : around);
   const { titles, group, name } = network.colouring;
   const facts = [count(links.length, "neighbour"), `${scene.losses[node.id]} loss`];
   if (name === "label") facts.unshift(titles[group[node.id]]);
-  fillPanel([heading(node.name), hint(facts.join(" · "))], links, (link) =>
-    nodeEntry(other(link), signed(link.weight), bar(link.weight, Math.abs(links[0].weight))),
-  );
+  const neighbour = (link) =>
+    nodeEntry(other(link), signed(link.weight), bar(link.weight, Math.abs(links[0].weight)));
+  fillPanel([heading(node.name), hint(facts.join(" · "))], links, neighbour, Infinity);
 }
 
 function matches() {
@@ -100,7 +110,8 @@ function filterEdges() {
 byId("search").oninput = ({ target }) => {
   if (!target.value) return overview();
   const found = matches();
-  network.light(found);
+  if (atlas) atlas.overview(found);
+  else network.light(found);
   fillPanel([hint(`${count(found.length, "variable")} found`)], found, (node) => nodeEntry(node));
 };
 byId("search").onkeydown = ({ key, target }) => {
