@@ -16,7 +16,7 @@ from iggl_dask.pruning.evidence import Evidence, pattern
 from iggl_dask.pruning.residuals import Pairs, Residuals, sampled_pairs
 from iggl_dask.pruning.thresholds import PINNED, RIDGES, Thresholds, with_bars
 
-_MOST_ROUNDS = 10  # each reads the rows twice on the wide route
+_MOST_ROUNDS = 100  # a backstop: the growth falls under the next share long before
 _WORTH_ANOTHER = 0.02  # the growth of the graph through the last round
 _EASE = 0.85  # of the level, for a pair to be tried; its other neighbours may yet lift it
 _TESTS = 1.5  # what a pair's two tests, which are much alike, count as
@@ -34,7 +34,8 @@ def grow(
 ) -> tuple[sparse.csr_array, Thresholds]:
     """The edges, and the thresholds. With `within`, an earlier fit, edges only go."""
     m = len(evidence.noise)
-    ridge = _RIDGE * evidence.chance.errors_of_variances()
+    # The slope lets their order, and not rounding error, decide between equal columns.
+    ridge = _RIDGE * evidence.chance.errors_of_variances() * np.linspace(1, 1.001, m)
     found = given or Thresholds(evidence.observed.level, 0, 1.0, 1.0, 0.0, 0.0, np.zeros(m))
     nothing = tried = failed = sparse.csr_array((m, m), dtype=bool)
     support, n_before, tried_at = nothing if evidence.free is None else evidence.free, 0, np.inf

@@ -65,7 +65,8 @@ class Residuals(ABC):
             found.append(np.array([j, k, levels])[:, levels > level])
         first, second, levels = np.hstack(found)
         j, k = first.astype(np.intp), second.astype(np.intp)
-        best = best_of_each(j, k, levels, m, _RETURNS_PER_VARIABLE)
+        # Of equal columns the first goes ahead, whichever way the sums were rounded.
+        best = best_of_each(j, k, levels * (1 - 1e-6 * (j + k) / m), m, _RETURNS_PER_VARIABLE)
         return pattern(j[best], k[best], m)
 
     @abstractmethod

@@ -208,3 +208,9 @@ def test_the_simulators_and_the_metrics_hold_no_square(monkeypatch):
     assert np.abs(np.cov(data.T) - np.linalg.inv(truth.toarray())).max() < 0.04
     first, second = (ig.simulate.corpus(1, 20_000, seed=seed).precision for seed in (0, 0))
     assert ig.metrics.bregman_divergence(first, 2 * second) == pytest.approx(20_000 / 4)
+
+
+def test_rounding_does_not_choose_between_equal_columns():
+    data = sparse.hstack([WORDS, *[WORDS[:, 40:60]] * 4], "csr")
+    graphs = [ig.fit(data, route="wide", block_bytes=size) for size in (30_000, 70_000, None)]
+    assert edge_set(graphs[0]) == edge_set(graphs[1]) == edge_set(graphs[2])

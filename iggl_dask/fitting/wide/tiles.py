@@ -19,7 +19,7 @@ from iggl_dask.passes import products
 from iggl_dask.passes.spec import PassSpec
 from iggl_dask.passes.sums import Margins
 
-_STEP = "Finding candidate pairs"
+_STEP = "Finding candidate pairs, in percent"
 _TILES_PER_SLOT = 4  # in a round, after which the level rises and the candidates are saved
 
 
@@ -56,7 +56,7 @@ class Tiles:
         kept, saved_at = engine.keep("screen", finish) if done < m else None, time.monotonic()
         n_cells, n_runs = engine.tiling(4 * m * m)
         while done < m:
-            engine.progress.update(_STEP, done**2 / m, m)
+            engine.progress.update(_STEP, 100 * (done / m) ** 2, 100)
             tasks: list[Any] = []
             while done < m and len(tasks) * n_runs < _TILES_PER_SLOT * engine.slots:
                 rows = range(done, min(m, max(done + 1, _end_of_tile(done, n_cells))))

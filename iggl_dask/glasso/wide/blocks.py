@@ -15,7 +15,7 @@ from iggl_dask.glasso.wide.descent import Descent
 
 LARGE = 2000  # variables. Such a component is worth a task, and smaller ones share one block
 # The dense solver suits a component of which this share of the pairs is known.
-_DENSE_SHARE, _DENSE_FROM = 0.5, 16
+_DENSE_SHARE, _DENSE_FROM = 0.5, 64
 
 
 class Block(NamedTuple):

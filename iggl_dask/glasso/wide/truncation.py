@@ -13,8 +13,8 @@ from iggl_dask.glasso.symmetric import Symmetric
 # Sizes of a core, whose inverse costs their cube: as quick as the rest of an iteration; quicker
 # than trying truncations; and 300 MB.
 _SMALL_CORE, _FAIR_CORE, _LARGEST_CORE = 600, 2000, 6000
-_ROUGH_DROP, _FINER_DROPS = 2e-3, (1e-4, 2e-5, 4e-6)
-_MOST_FILL = 100  # pairs for each variable and edge
+_ROUGH_DROP, _FINER_DROPS = 2e-3, (3e-4, 2e-5, 4e-6)
+_MOST_FILL = 40  # pairs for each variable and edge
 _HUBS_CHECKED, _OTHERS_CHECKED = 8, 24
 
 
@@ -51,9 +51,10 @@ class Truncation:
             if error <= tol:
                 assert best is not None
                 return best
-            if error * _FINER_DROPS[-1] / drop > 10 * tol:  # it falls about as the drop does
+            if error * _FINER_DROPS[-1] / drop > 2 * tol:  # it falls about as the drop does
                 break
-        return self._try(precision, 0.0, _LARGEST_CORE) or best or rough
+        whole = most_core < _LARGEST_CORE and self._try(precision, 0.0, _LARGEST_CORE)
+        return whole or best or rough
 
     def _try(self, precision: Symmetric, drop: float, most_core: float) -> Pattern | None:
         if pattern := _pattern(precision, drop, most_core):

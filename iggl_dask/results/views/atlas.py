@@ -11,6 +11,7 @@ _MOST_DISCS, _SMALLEST = 200, 8  # other communities share discs, of about `_SHA
 _SHARED = 300
 _GAP = 0.08  # of the typical radius
 _TIES_PER_DISC = 2
+_STRETCH = 1.5  # labels and screens are wider than they are tall
 
 
 @dataclass
@@ -40,7 +41,7 @@ def make_atlas(affinity: sparse.csr_array, community: np.ndarray) -> Atlas:
     )
     between, radii = sparse.csr_array(belongs.T @ affinity @ belongs), belongs.sum(axis=0) ** 0.5
     radii[n_own:] /= 2  # they hold less to see
-    points = pack_discs(radii + _GAP * np.median(radii), between)
+    points = pack_discs(radii + _GAP * np.median(radii), between) * [_STRETCH, 1]
     strength = between.toarray() * (1 - np.eye(len(radii)))
     partners = np.argsort(-strength, axis=1, kind="stable")[:, :_TIES_PER_DISC]
     ties = np.column_stack([np.arange(len(radii)).repeat(partners.shape[1]), partners.ravel()])
