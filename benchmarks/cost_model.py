@@ -45,7 +45,9 @@ def run(quick: bool) -> list[dict]:
         warm_up(client)
         for (n, m, block_bytes), store in zip(runs, stores, strict=True):
             before, start = _counters(client), time.perf_counter()
-            with prepared(store, "poisson", client, block_bytes=block_bytes) as driver:
+            with prepared(
+                store, "poisson", client, block_bytes=block_bytes, route="dense"
+            ) as driver:
                 assert driver.first_moments.weight > 0
                 times.append(time.perf_counter() - start)
                 features.append([NONZEROS_A_ROW * n / 2, *(_counters(client) - before)])

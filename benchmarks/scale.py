@@ -111,7 +111,9 @@ def largest(quick: bool) -> list[dict]:
             warm_up(client)
             workers = client.run(os.getpid).values()
             with peak_memory() as peaks:
-                elapsed = seconds(partial(ig.fit, store, "poisson", n_edges=2 * m, client=client))
+                elapsed = seconds(
+                    partial(ig.fit, store, "poisson", n_edges=2 * m, client=client, route="dense")
+                )
             if set(workers) != set(client.run(os.getpid).values()):
                 raise RuntimeError("A worker was restarted during the fit.")
         note = (

@@ -4,7 +4,8 @@ Each candidate gets its pruned graph. The best has the lowest PIC as a model of 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -14,7 +15,7 @@ from iggl_dask.covariance.chance import level_of_one_in
 from iggl_dask.covariance.corrections import loadings_of, room_for_noise
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.glasso import ROUGH_TOL, inverse_of
-from iggl_dask.pruning.evidence import Evidence, pattern
+from iggl_dask.pruning.evidence import Evidence
 from iggl_dask.pruning.rounds import prune
 from iggl_dask.pruning.scores import pic
 
@@ -27,7 +28,7 @@ _NEGLIGIBLE_SHARE = 0.1  # of a variance; so little noise changes no graph
 _TRIAL_SIZE = 150  # variables; each trial then takes a few hundredths of a second
 _REAL = 3.0  # about the level that makes an edge
 _MOST_FACTORS, _VARIABLES_PER_FACTOR = 30, 8  # more would take the graph's own structure
-_JUDGED_PER_FACTOR = 12
+_JUDGED = 500  # variables, of a wide problem
 _COUNTS_TRIED = 3  # at the widest gaps between eigenvalues
 
 
@@ -55,52 +56,41 @@ def most_factors(evidence: Evidence) -> int:
     return min(_MOST_FACTORS, m // _VARIABLES_PER_FACTOR)
 
 
-@dataclass(frozen=True)
-class FactorTrial:
-    """The leading eigenpairs, and the variables on which they are judged."""
+def are_common_causes(evidence: Evidence, vectors: np.ndarray) -> np.ndarray:
+    """Whether most pairs of each eigenvector's leading variables correlate beyond chance.
 
-    evidence: Evidence
-    values: np.ndarray
-    vectors: np.ndarray
-    members: np.ndarray
-    n_variables: int  # of the whole problem
-    level: float  # that no pair of it reaches by chance
+    A pair of near-copies, or the rare words of one row, can make a large eigenvalue too.
+    """
+    leading, spread = _leaders(vectors, _VARIABLES_PER_FACTOR), evidence.spread
+    j, k = (leading[:, ends].ravel() for ends in np.triu_indices(leading.shape[1], 1))
+    levels = evidence.chance.levels(j, k, evidence.observed.at(j, k) / spread[j] / spread[k])
+    medians = np.median(levels.reshape(len(vectors), -1), axis=1)
+    return medians > level_of_one_in(max(evidence.n_pairs, 20))
 
-    @classmethod
-    def of(
-        cls, evidence: Evidence, values: np.ndarray, vectors: np.ndarray, is_wide: bool
-    ) -> "FactorTrial":
-        """A wide problem is judged on each vector's leading variables."""
-        m, level = len(evidence.noise), level_of_one_in(max(evidence.n_pairs, 20))
-        members = np.unique(_leaders(vectors, _JUDGED_PER_FACTOR)) if is_wide else np.arange(m)
-        judged = evidence.among(members) if is_wide else evidence
-        return cls(judged, values, vectors, members, m - evidence.n_isolated, level)
 
-    def are_common_causes(self) -> np.ndarray:
-        """Whether most pairs of each vector's leading variables correlate beyond chance.
+def factor_trials(
+    evidence: Evidence, values: np.ndarray, vectors: np.ndarray, is_wide: bool
+) -> tuple[Evidence, list[np.ndarray]]:
+    """The evidence on which to judge the factors, and the loadings of each count that is tried.
 
-        A pair of near-copies, or the rare words of one row, can make a large eigenvalue too.
-        """
-        evidence, medians = self.evidence, []
-        for leading in _leaders(self.vectors[:, self.members], _VARIABLES_PER_FACTOR):
-            j, k = np.triu_indices(len(leading), 1)
-            pairs = pattern(leading[j], leading[k], len(self.members))
-            medians.append(np.median(evidence.chance.levels(*evidence.correlations(pairs))))
-        return np.array(medians) > self.level
+    A wide problem is judged on the leading variables of the vectors that stand out.
+    """
+    m, members = len(evidence.noise) - evidence.n_isolated, np.arange(len(evidence.noise))
+    stands_out = are_common_causes(evidence, vectors)[:-1]
+    # Up to this, an eigenvalue is the sampling noise of independent columns.
+    stands_out &= values[:-1] > (1 + math.sqrt(m / evidence.chance.n)) ** 2
+    gaps = np.argsort(values[1:] / values[:-1], kind="stable")
+    counts = [0, *(1 + gaps[stands_out[gaps]][:_COUNTS_TRIED]).tolist()]
+    if is_wide:
+        each = _JUDGED // max(int(stands_out.sum()), 1)
+        members = np.unique(_leaders(vectors[np.append(stands_out, not stands_out.any())], each))
+        evidence = evidence.among(members)
+    return evidence, [loadings_of(values[:count], vectors[:count])[:, members] for count in counts]
 
-    def best_count(self) -> int:
-        """The number of factors that explains S best, which may be none. It is not the last."""
-        values, stands_out = self.values, self.are_common_causes()[:-1]
-        # Up to this, an eigenvalue is the sampling noise of independent columns.
-        stands_out &= values[:-1] > (1 + math.sqrt(self.n_variables / self.evidence.chance.n)) ** 2
-        gaps = np.argsort(values[1:] / values[:-1], kind="stable")
-        counts = [0, *(1 + gaps[stands_out[gaps]][:_COUNTS_TRIED]).tolist()]
 
-        def score(count: int) -> float:
-            loadings = loadings_of(values[:count], self.vectors[:count])
-            return _score(self.evidence, loadings[:, self.members])
-
-        return min(counts, key=score) if len(counts) > 1 else 0
+def factor_count(evidence: Evidence, trials: list[np.ndarray]) -> int:
+    """The number of hidden factors that explains S best, which may be none."""
+    return len(min(trials, key=partial(_score, evidence))) if len(trials) > 1 else 0
 
 
 def _leaders(vectors: np.ndarray, count: int) -> np.ndarray:

@@ -14,7 +14,13 @@ from iggl_dask.fitting import w_step
 from iggl_dask.fitting.driver import Driver
 from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.wide.route import least_lam
-from iggl_dask.pruning.calibration import FactorTrial, most_factors, noise_multiple
+from iggl_dask.pruning.calibration import (
+    are_common_causes,
+    factor_count,
+    factor_trials,
+    most_factors,
+    noise_multiple,
+)
 
 _COUNTING = "Finding hidden factors"
 _CANDIDATES_PER_EDGE = 20
@@ -91,10 +97,10 @@ def _settle_factors(driver: Driver, spec: SolveSpec, count: Any) -> int:
         values, vectors = driver.leading(n_vectors)
     else:
         values, vectors = top_factors(evidence.observed, n_vectors)
-    trial = FactorTrial.of(evidence, values, vectors, spec.screen is not None)
     if is_chosen:
-        count = driver.engine.solve(trial.best_count)
-    elif (n_real := sum(trial.are_common_causes())) < count:
+        trials = factor_trials(evidence, values, vectors, spec.screen is not None)
+        count = driver.engine.solve(factor_count, *trials)
+    elif (n_real := sum(are_common_causes(evidence, vectors))) < count:
         problem.warnings.append(
             f"Only {n_real} of the {count} factors link many variables beyond chance. Removing "
             'the others can hide edges or make false ones; ask for fewer, or factors="auto".'

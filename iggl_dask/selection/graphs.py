@@ -22,6 +22,7 @@ NOTHING_FOUND = (
     "and check them with bootstrap."
 )
 _MUCH_LEFT_OUT = 0.05  # of the filled cells and their links
+_TRACE_OF_NOISE = 0.005  # less would be shown as 0%
 _WIDE = 1.1  # a dispersion that is worth a word
 _MANY_REJECTED = 0.3  # half again the most contamination that the paper tries
 
@@ -105,7 +106,7 @@ class GraphMaker:
 
     def _notes(self, point: Point) -> list[str]:
         notes, spec = [_CYCLED] if point.cycled else [], self._problem.solve_spec
-        if point.noise_shares is not None and point.noise_shares.any():
+        if point.noise_shares is not None and point.noise_shares.max() > _TRACE_OF_NOISE:
             share = point.noise_shares[point.noise_shares > 0].mean()
             notes.append(
                 f"Counting noise was taken out, on average {share:.0%} of a count's variance; "
