@@ -56,7 +56,7 @@ def table_with(value):
         (np.full((5, 3), np.nan), {}, "two rows or more"),
         (sparse.csr_array((5, 3)), {"loss": "poisson"}, "two rows or more"),
         (latent(1), {}, "two rows or more"),
-        (sparse.eye_array(3, 500_000), {}, "500,000 variables need .*--top"),
+        (sparse.eye_array(3, 500_000), {"route": "dense"}, "500,000 variables need .*--top"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
