@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 
 import iggl_dask as ig
-from iggl_dask.fitting.driver import Driver
+from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.session import open_session
 from iggl_dask.options import Options
 

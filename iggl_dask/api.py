@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from iggl_dask.errors import InputError
-from iggl_dask.fitting.problem import Problem
+from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.sequence import Point
 from iggl_dask.fitting.session import open_session
 from iggl_dask.keywords import FitKeywords, StudyKeywords, shows_options
@@ -84,11 +84,11 @@ def fit(
 
 def fit_point(
     data: Any, loss: Any, target: Target, client: Any, options: Mapping[str, Any]
-) -> tuple[Graph, Point, Problem]:
+) -> tuple[Graph, Point, Driver]:
     """`fit`, with what lies behind the graph."""
     chosen, task = Options.from_keywords(options), {"task": "fit", **target.checked()}
     with open_session(data, loss, client, chosen, task) as driver:
-        return *fit_graph(driver, target), driver.problem
+        return *fit_graph(driver, target), driver
 
 
 @shows_options

@@ -11,6 +11,7 @@ from scipy import sparse
 from iggl_dask.api import fit_point
 from iggl_dask.covariance.corrections import log_likelihood, with_noise
 from iggl_dask.errors import InputError, import_extra
+from iggl_dask.fitting.drivers.rows import RowDriver
 from iggl_dask.fitting.encoder import Encoder
 from iggl_dask.passes.spec import Iterate
 from iggl_dask.selection.graphs import warn_of
@@ -84,14 +85,16 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             X = validate_data(self, X, ensure_min_samples=2, ensure_min_features=2, **_ACCEPTED)
         client = options.pop("client", None)
         target = Target(self.lam, self.n_edges, self.select)
-        self.graph_, point, problem = fit_point(X, self.loss, target, client, options)
+        self.graph_, point, driver = fit_point(X, self.loss, target, client, options)
         warn_of(self.graph_.warnings)
         assert point.precision is not None and point.coefficients is not None
         noise = np.zeros(len(self.graph_.owners))
         if point.noise_shares is not None:  # a checkpoint of version 1 has none
             noise = point.noise_shares * point.variance
         at = Iterate(with_noise(point.precision, noise), point.coefficients, point.phi)
-        self._encoder = Encoder(problem.pass_spec, at, problem.levels)
+        assert isinstance(driver, RowDriver)
+        problem = driver.problem
+        self._encoder = Encoder(driver.pass_spec, at, problem.levels)
         self._seen = {
             position: values
             for position, values in self._distinct(self._coded(X), _LEVEL_LOSSES)

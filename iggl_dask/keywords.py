@@ -53,6 +53,7 @@ class StudyKeywords(ReadKeywords, total=False):
     factors: int | str
     algorithm: str
     route: str
+    resample_by: str
     anchor: float | None
     phi: float | str | None
     start: str

@@ -189,6 +189,11 @@ class MethodOptions(_Group):
     route: str = _option(
         "auto", "Form S whole, or tile by tile on candidate pairs.", ("auto", "dense", "wide")
     )
+    resample_by: str = _option(
+        "auto",
+        "Resample by weighing each row, or from the sums of random batches of rows.",
+        ("auto", "rows", "batches"),
+    )
     anchor: float | None = _option(None, "The anchor of every loss that has one.", float)
     phi: Any = _option(None, "The shrinkage: a number, or varying. Default: negligible.", "phi")
     start: str = _option("mean", "Where Algorithm 1 starts.", ("mean", "data"))

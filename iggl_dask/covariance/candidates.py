@@ -1,12 +1,34 @@
 """S where it is too large to keep whole: the variances, and the pairs that could be edges."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel
+
+_PAIRS_AT_ONCE = 2**18
+
+
+@dataclass
+class Others:
+    """S at pairs that are no candidates. What `fetch` has given once is kept."""
+
+    fetch: Callable[[np.ndarray, np.ndarray], np.ndarray] | None  # without it, the rest count as 0
+    keys: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # sorted
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        keys = np.maximum(rows, columns).astype(np.int64) << 32 | np.minimum(rows, columns)
+        if self.fetch and len(new := np.setdiff1d(keys, self.keys)):
+            values, where = self.fetch(*np.divmod(new, 2**32)), np.searchsorted(self.keys, new)
+            self.keys = np.insert(self.keys, where, new)
+            self.values = np.insert(self.values, where, values)
+        if not len(self.keys):
+            return np.zeros(len(keys))
+        places = np.searchsorted(self.keys[:-1], keys)
+        return np.where(self.keys[places] == keys, self.values[places], 0.0)
 
 
 @dataclass(frozen=True)
@@ -18,6 +40,7 @@ class Candidates:
     level: float = 0.0  # of `Screen`: every pair with a higher score is listed
     least_lam: float = 0.0  # under it, pairs that are not listed would be edges
     others: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # gives S at any pair
+    is_dense: bool = False  # whether there is room for the dense solver
 
     @classmethod
     def of(cls, matrix: sparse.sparray) -> "Candidates":
@@ -41,6 +64,22 @@ class Candidates:
         values = self.lower.data * scale.repeat(counts)
         values *= scale[columns]
         return np.arange(len(self), dtype=columns.dtype).repeat(counts), columns, values
+
+    def all_pairs(self, scale: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """`pairs`, some at a time."""
+        n_parts = 1 + self.lower.nnz // _PAIRS_AT_ONCE
+        return zip(*(np.array_split(each, n_parts) for each in self.pairs(scale)), strict=True)
+
+    def detached(self) -> "Candidates":
+        """The same for a task, which cannot make passes."""
+        others = self.others
+        return replace(
+            self, others=replace(others, fetch=None) if isinstance(others, Others) else None
+        )
+
+    def around(self, listed: "Candidates", scale: np.ndarray) -> "Candidates":
+        """`listed`, with S_jk·scale_j·scale_k for the pairs that it lacks."""
+        return replace(listed, others=lambda j, k: self.at(j, k) * scale[j] * scale[k])
 
     def partners(self) -> sparse.csr_array:
         """Both triangles, with each pair's place among `pairs` as its entry."""

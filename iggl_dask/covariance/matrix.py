@@ -9,6 +9,7 @@ from scipy import sparse
 
 from iggl_dask._jit import kernel, read_only
 from iggl_dask._small_matrices import add_row_products
+from iggl_dask.covariance.candidates import Candidates
 
 _ROWS_IN_A_STRIP = 128  # so that no m×m temporary is made
 
@@ -26,10 +27,10 @@ class Covariance:
     left: np.ndarray  # rank × m
     right: np.ndarray
 
+    least_lam = 0.0  # as on `Candidates`
+
     @classmethod
-    def of(cls, matrix: "np.ndarray | Covariance") -> "Covariance":
-        if isinstance(matrix, Covariance):
-            return matrix
+    def of(cls, matrix: np.ndarray) -> "Covariance":
         return cls(matrix, matrix.diagonal().copy(), *np.empty((2, 0, matrix.shape[0])))
 
     def __len__(self) -> int:
@@ -45,6 +46,26 @@ class Covariance:
             block = self.block(columns[start:], columns, scale)
             block[:, start:] = np.tril(block[:, start:], -1)
             yield columns[start:], block
+
+    def all_pairs(self, scale: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Some pairs at a time: their rows and columns, and S_jk·scale_j·scale_k."""
+        for rows, block in self.strips(scale):
+            is_below = np.arange(block.shape[1]) < rows[:, None]
+            columns = np.broadcast_to(np.arange(block.shape[1]), block.shape)
+            yield rows.repeat(rows), columns[is_below], block[is_below]
+
+    def detached(self) -> "Covariance":
+        return self
+
+    def around(self, listed: Candidates, scale: np.ndarray) -> "Covariance":
+        """`listed`, with S_jk·scale_j·scale_k for the pairs that it lacks."""
+        everyone = np.arange(len(self))
+        entries, (j, k, values) = (
+            self.block(everyone, everyone, scale),
+            listed.pairs(np.ones(len(self))),
+        )
+        entries[j, k] = entries[k, j] = values
+        return Covariance.of(entries).with_variance(listed.variance)
 
     def among(self, members: np.ndarray) -> "Covariance":
         entries, sides = self.entries[np.ix_(members, members)], (self.left, self.right)
@@ -79,11 +100,6 @@ class Covariance:
         add_row_products(entries, *sides, rows.astype(np.intp), columns.astype(np.intp))
         return np.where(rows == columns, self.variance[rows], entries)
 
-    def inner(self, precision: sparse.csr_array) -> float:
-        """tr(SW)."""
-        listed = precision.tocoo()
-        return float(listed.data @ self.at(listed.row, listed.col))
-
     def block(self, rows: np.ndarray, columns: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """S_jk·scale_j·scale_k for these rows and columns, as a dense array."""
         out = np.empty((len(rows), len(columns)))
@@ -92,6 +108,12 @@ class Covariance:
         own, j, k = np.intersect1d(rows, columns, assume_unique=True, return_indices=True)
         out[j, k] = self.variance[own] * scale[own] ** 2
         return out
+
+
+def trace_with(S: Covariance | Candidates, precision: sparse.csr_array) -> float:
+    """tr(SW)."""
+    listed = precision.tocoo()
+    return float(listed.data @ S.at(listed.row, listed.col))
 
 
 @kernel

@@ -62,6 +62,7 @@ class Moments:
     together: sparse.csr_array | None
     left_out: float
     loadings: np.ndarray  # factors × coordinates, in the units of R; `covariance` is without them
+    is_of_batches: bool = False  # so that no pass can follow
 
     def __sizeof__(self) -> int:
         return self.covariance.__sizeof__()  # Dask weighs transfers and memory by this

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse, special
 
 from iggl_dask._jit import kernel
-from iggl_dask.covariance.candidates import Candidates
+from iggl_dask.covariance.candidates import Candidates, Others
 from iggl_dask.covariance.chance import Chance, level_of_one_in
 from iggl_dask.covariance.matrix import Covariance
 
@@ -67,7 +67,7 @@ class Screen:
         least_lam = (found.level + min(found.level, 1) * bool(self.judged.any())) / math.sqrt(
             self.n
         )
-        return Candidates(lower, S.variance, found.level, least_lam, S.at)
+        return Candidates(lower, S.variance, found.level, least_lam, Others(S.at))
 
     def sift(self, strips: Iterable[tuple[np.ndarray, np.ndarray]], level: float) -> Sifted:
         """From strips of correlations, as `Covariance.strips` gives them."""

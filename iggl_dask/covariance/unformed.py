@@ -1,7 +1,7 @@
 """The entries of an S that is never formed: each use of them is a pass over the rows."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +18,6 @@ class Unformed:
     at: Callable[[np.ndarray, np.ndarray], np.ndarray]  # for sorted pairs, on or below the diagonal
     squares: np.ndarray  # the diagonal of DᵀD
     weight: np.ndarray
-    _seen: list[np.ndarray] = field(default_factory=lambda: [np.empty(0, np.int64), np.empty(0)])
 
     nbytes = 0
 
@@ -29,18 +28,10 @@ class Unformed:
         return (self.weight * self.times(np.ascontiguousarray((self.weight * vectors.T).T)).T).T
 
     def __getitem__(self, ends: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """The entries at some rows and columns, which broadcast. One pass gets all that are new."""
+        """The entries at some rows and columns, which broadcast. One pass gets them all."""
         high, low, m = np.maximum(*ends).astype(np.int64), np.minimum(*ends), len(self.weight)
         keys, places = np.unique(high * m + low, return_inverse=True)
-        new = np.setdiff1d(keys, self._seen[0], assume_unique=True)
-        if len(new):
-            values = self.at(*np.divmod(new, m))
-            where = np.searchsorted(self._seen[0], new)
-            self._seen[:] = (
-                np.insert(self._seen[0], where, new),
-                np.insert(self._seen[1], where, values),
-            )
-        entries = self._seen[1][np.searchsorted(self._seen[0], keys)][places].reshape(high.shape)
+        entries = self.at(*np.divmod(keys, m))[places].reshape(high.shape)
         return entries * self.weight[high] * self.weight[low]
 
 

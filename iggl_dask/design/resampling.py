@@ -8,13 +8,13 @@ import numpy as np
 from iggl_dask._jit import kernel
 
 _POISSON_CDF = np.cumsum([math.exp(-1) / math.factorial(count) for count in range(18)])
-_STREAMS = ("bootstrap", "subsample", "train", "stars", "marginal")
+_STREAMS = ("bootstrap", "subsample", "train", "stars", "marginal", "batches", "thinning")
 _FEISTEL_ROUNDS = 12  # a handful of rows are shuffled evenly only after many
 
 
 @dataclass(frozen=True)
 class Draw:
-    """One weighting of the units, which are rows or groups of rows.
+    """One weighting of the units, which are rows, groups of rows or batches.
 
     "bootstrap" gives each unit a Poisson(1) weight. The others shuffle the units and keep those
     ranked from `low` to `high` as shares of all, or with `invert` the rest.
@@ -28,14 +28,23 @@ class Draw:
     invert: bool = False
 
     def weights(self, units: np.ndarray, n_units: int) -> np.ndarray:
-        entropy = [int(self.seed), _STREAMS.index(self.stream), int(self.replicate)]
-        key = np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]
-        units = units.astype(np.uint64)
+        key, units = key_of(self.stream, self.seed, self.replicate), units.astype(np.uint64)
         if self.stream == "bootstrap":
             return np.searchsorted(_POISSON_CDF, _uniform(units, key)).astype(float)
         ranks = _shuffled(units, np.uint64(n_units), key)
         low, high = (math.floor(share * n_units + 1e-6) for share in (self.low, self.high))
         return (((ranks >= low) & (ranks < high)) != self.invert).astype(float)
+
+
+def key_of(stream: str, seed: int, replicate: int = 0) -> np.uint64:
+    entropy = [int(seed), _STREAMS.index(stream), int(replicate)]
+    return np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0]  # type: ignore[no-any-return]
+
+
+def batch_of(units: np.ndarray, n_units: int, seed: int, n_batches: int) -> np.ndarray:
+    """Deal the shuffled units into batches in turn."""
+    ranks = _shuffled(units.astype(np.uint64), np.uint64(n_units), key_of("batches", seed))
+    return ranks % n_batches
 
 
 @kernel

@@ -44,6 +44,10 @@ class Checkpoint:
     def __len__(self) -> int:
         return len(self._names)
 
+    def has(self, *beginnings: str) -> bool:
+        """Whether the name of some record begins in one of these ways."""
+        return any(name.startswith(beginnings) for name in self._names)
+
     def get(self, name: str) -> Any:
         """The record, or None if there is none."""
         if self.place is None or name not in self._names:

@@ -22,6 +22,7 @@ _FEWEST_BLOCKS, _FEWEST_ROWS = 8, 1200  # to share out; and for an efficient pro
 # Bytes that a task should read for each byte that it returns. Large results also take memory
 # while they wait in the tree, so there should be fewer; but a lost task should not cost too much.
 _DATA_PER_RESULT, _DATA_PER_LARGE_RESULT, _LARGE_RESULT, _MOST_DATA = 8, 48, 2**22, 2**32
+_RESULTS_IN_MEMORY = 8  # they wait in the tree, and are copied as they travel
 _SMALLEST_TILE, _TILES_IN_MEMORY = 2**28, 3
 _NO_CHECK_BELOW = 2**25  # bytes; the check itself takes a third of a second to import
 
@@ -85,7 +86,11 @@ class Engine:
 
     def jobs_per_read(self, result_bytes: float, most: int) -> int:
         """How many results of this size one task can build at once."""
-        return int(np.clip(self._memory / 8 // result_bytes, 1, most))
+        return int(np.clip(self._memory / _RESULTS_IN_MEMORY // result_bytes, 1, most))
+
+    def n_reads(self, result_bytes: float) -> int:
+        """Into how many parts a result must be split, for a task to have room for one."""
+        return math.ceil(result_bytes / (self._memory / _RESULTS_IN_MEMORY))
 
     def n_runs(self, result_bytes: float, n_readers: int = 1) -> int:
         """How many tasks should share the rows, when `n_readers` passes run side by side.

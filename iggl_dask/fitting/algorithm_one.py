@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from iggl_dask.covariance.matrix import trace_with
 from iggl_dask.errors import InputError
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.algorithm import Algorithm, Step
@@ -52,7 +53,7 @@ class AlgorithmOne(Algorithm):
         spec, sequence, moments, seen = self.spec, self.sequence, self.moments, self.request.at
         assert seen is not None and self.request.write_to is not None
         precision, phi, trouble = solution.precision, seen.phi, ""
-        prior = solution.objective - moments.covariance.inner(precision)
+        prior = solution.objective - trace_with(moments.covariance, precision)
         if spec.method.phi == "varying":
             phi = _BRISK_PHI_TIMES_NORM / w_step.norm_bound(precision)
         elif not w_step.reaches(precision, phi, _MOST_PHI_TIMES_NORM):

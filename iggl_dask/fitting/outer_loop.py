@@ -17,6 +17,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from iggl_dask.covariance.batches import Batches
 from iggl_dask.covariance.moments import Moments, corrected, moments_of
 from iggl_dask.errors import InputError
 from iggl_dask.fitting import w_step
@@ -48,6 +49,19 @@ def outer_step_on_sums(
     except _NUMERICAL_FAILURES as error:
         return _failed(sequence.copy(), error)
     return outer_step(sequence, request, spec, moments)
+
+
+def outer_step_on_batches(
+    sequence: FitSequence, spec: SolveSpec, full: Moments, batches: Batches
+) -> FitSequence:
+    """The same, where the sequence's draw weighs batches in place of a pass."""
+    assert sequence.draw is not None
+    weights = sequence.draw.weights(np.arange(len(batches)), len(batches))
+    try:
+        moments = batches.reweighted(full, weights, is_whole=sequence.prunes)
+    except _NUMERICAL_FAILURES as error:
+        return _failed(sequence.copy(), error)
+    return outer_step(sequence, Request(), spec, moments)
 
 
 def outer_steps(
@@ -96,8 +110,11 @@ def _iteration(
     if at := algorithm.pass_instead():
         return at
     solution = w_step.solve_step(spec, sequence, moments)  # 3
+    trouble = w_step.trouble_with(sequence, moments, solution)
+    if moments.is_of_batches:
+        return w_step.point_from(spec, sequence, moments, solution, trouble)
     step = algorithm.step(solution)  # 4
-    trouble = w_step.trouble_with(sequence, moments, solution) or step.trouble
+    trouble = trouble or step.trouble
     point = w_step.point_from(spec, sequence, moments, solution, trouble)
     if trouble or step.settled:  # 5
         return point

@@ -21,7 +21,7 @@ from iggl_dask.engine.engine import Engine
 from iggl_dask.engine.progress import Progress
 from iggl_dask.errors import InputError
 from iggl_dask.fitting.outer_loop import ALGORITHMS
-from iggl_dask.fitting.problem import PHI_TIMES_NORM, Problem, SolveSpec
+from iggl_dask.fitting.problem import PHI_TIMES_NORM, MeanModel, Problem, SolveSpec
 from iggl_dask.fitting.wide import route
 from iggl_dask.glasso import Penalty
 from iggl_dask.losses import Gaussian, Loss
@@ -33,6 +33,7 @@ from iggl_dask.passes.sparse_gram import ZeroCurves, zero_curves
 from iggl_dask.passes.spec import PassSpec
 from iggl_dask.results.views.summary import printable
 
+_TESTING = ("scan", "compare")  # tasks that need to know what chance can do, whatever the graph
 _MOSTLY_MISSING = 0.5  # past this, a column is more its neighbours' guess than data
 _FEWEST_IN_A_TOTAL = 6  # with fewer, no graph can tell the total's own effect from its edges
 _LARGEST_OFFSET = 100.0  # no exposure is e¹⁰⁰, so such an offset was not given as a log
@@ -50,15 +51,16 @@ def prepare(
     options: Options,
     task: Mapping[str, Any],
     wish: str,
-) -> Problem:
+) -> tuple[Problem, PassSpec]:
     """`task` holds the call's own arguments, and `wish` is a route or "auto"."""
-    obstacle = route.obstacle_in_call(options, task)
+    rereads = route.rereading_in_call(options.method)
+    obstacle = rereads or route.obstacle_in_call(options.method)
     choose_route = partial(route.choose_route, engine, source.n_rows, wish, task)
     chosen = choose_variables(engine, source, roles, loss, options, partial(choose_route, obstacle))
     seen, notes, method = chosen.survey, chosen.notes, options.method
     stored, names = chosen.layout.variables, [column.name for column in chosen.columns]
-    obstacle = obstacle or route.obstacle_in_data(names, chosen.losses, seen.n_missing[stored])
-    choose_route(obstacle, len(names))
+    rereads = rereads or route.rereading_in_data(names, chosen.losses, seen.n_missing[stored])
+    choose_route(rereads or obstacle, len(names))
     _announce(engine.progress, source, chosen)
     wanted = Wanted(
         n_rows=source.n_rows,
@@ -96,8 +98,8 @@ def prepare(
     table = build_table(losses, fits, n_terms, mean_is_known=not layout.has_design)
     owners = table.coordinates.column
     if (table.firmness == 0).any():
-        obstacle = obstacle or "a loss needs several passes; give it a larger anchor"
-    is_wide = choose_route(obstacle, len(owners)) == "wide"
+        rereads = rereads or "a loss needs several passes; give it a larger anchor"
+    is_wide = choose_route(rereads or obstacle, len(owners)) == "wide"
     if is_wide or len(owners) > WIDE_FROM:
         notes.append(route.describe(is_wide))
         engine.progress.say(notes[-1])
@@ -122,7 +124,7 @@ def prepare(
     is_noisy = np.array([each._is_count for each in losses])[owners] & (table.firmness > 0)
     is_noisy &= method.count_noise != 0 and not ALGORITHMS[method.algorithm].stores_latents
     profile = profile_spec(layout, gathered, is_noisy)
-    prunes = task.get("select") == "auto" or bool(method.factors)
+    prunes = task.get("select") == "auto" or bool(method.factors) or task.get("task") in _TESTING
     # Whole weights are repeats. Others have no scale, so they count by Kish's effective size.
     rows_per_weight = weight / weight_squares if n_fractional else 1.0
     pass_spec = PassSpec(
@@ -173,8 +175,7 @@ def prepare(
         f"More than half of the cells are missing in {listed(sparse_columns, 5)}. Their edges "
         "rest on few rows, and on cells filled from their neighbours; consider excluding them."
     )
-    return Problem(
-        pass_spec=pass_spec,
+    problem = Problem(
         solve_spec=spec,
         names=names,
         coordinates=[
@@ -183,14 +184,18 @@ def prepare(
             for each in fit
         ],
         loss_names=[each.name for each in chosen.losses],
-        term_names=_term_names(layout, roles)[:n_terms],
+        mean=_mean_model(pass_spec, _term_names(layout, roles)[:n_terms]),
         levels=source.levels,
         n_rows=int(n_rows),
+        n_units=pass_spec.n_units,
+        is_wide=is_wide,
+        rereads=rereads,
         units=Units.of(gathered.weights, gathered.groups[1], are_repeats=not n_fractional),
         digest=seen.digest,
         notes=notes,
         warnings=[warning] * bool(sparse_columns) + _few_in_total(layout),
     )
+    return problem, pass_spec
 
 
 def _announce(progress: Progress, source: Source, chosen: Variables) -> None:
@@ -240,6 +245,20 @@ def _term_names(layout: RowLayout, roles: Roles) -> list[str]:
     centre = layout.design_centre[-1] if layout.n_powers and layout.design_centre is not None else 0
     powers = [f"({offset}{-centre:+.6g})^{power}" for power in range(2, 2 + layout.n_powers)]
     return ["intercept", *roles.covariate_names, offset, *powers]
+
+
+def _mean_model(spec: PassSpec, names: list[str]) -> MeanModel:
+    """Undo the standardising of the design, and of continuous columns."""
+    table, layout = spec.table, spec.layout
+    if not names:
+        return MeanModel(names, np.empty((0, len(table))), np.empty((0, 0)))
+    assert layout.design_scale is not None and layout.design_centre is not None
+    powers = layout.design_scale[-1] ** np.arange(2, 2 + layout.n_powers)
+    transform = np.diag(1 / np.append(layout.design_scale, powers))
+    transform[0] -= layout.design_centre[1:] @ transform[1 : len(layout.design_centre)]
+    start = transform @ (table.coordinates.mean[:, :-1].T * table.units)
+    start[0] += np.where(table.is_location, table.coordinates.shift, 0.0)
+    return MeanModel(names, start, transform)
 
 
 def _total_direction(layout: RowLayout, columns: list[Column], losses: list[Loss]) -> np.ndarray:

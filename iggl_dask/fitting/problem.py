@@ -10,7 +10,6 @@ from iggl_dask.covariance.moments import CovarianceSpec
 from iggl_dask.covariance.screen import Screen
 from iggl_dask.glasso import Penalty
 from iggl_dask.options import MethodOptions, PathOptions
-from iggl_dask.passes.spec import PassSpec
 
 # Without an anchor, a loss may have no finite minimum, and the answer then depends on φ.
 # This is the paper's choice of φ‖W‖₂, and the most that "newton" takes unasked.
@@ -37,18 +36,30 @@ class SolveSpec(CovarianceSpec):
 
 
 @dataclass(frozen=True)
-class Problem:
-    """The two specifications, and what results say of them."""
+class MeanModel:
+    """A fit's coefficients on the terms as they were given are `start` + `transform`·B·units."""
 
-    pass_spec: PassSpec
+    names: list[str]  # of the terms
+    start: np.ndarray
+    transform: np.ndarray
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is to be solved, and what results say of it. It knows nothing of reading rows."""
+
     solve_spec: SolveSpec
     names: list[str]
     coordinates: list[str]
     loss_names: list[str]
-    term_names: list[str]
+    mean: MeanModel
     levels: Mapping[int, Sequence[str]]  # of the stored columns that hold text
     n_rows: int
+    n_units: int  # that resampling draws from
     units: Units
+    is_wide: bool
+    rereads: str  # why one pass does not serve, with the remedy; or nothing
     digest: int
     notes: list[str]
     warnings: list[str]
+    is_scanned: bool = False  # the rows are gone

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from iggl_dask.covariance.batches import Batches
 from iggl_dask.covariance.moments import Frozen
 from iggl_dask.design.resampling import Draw
 from iggl_dask.fitting.sequence import FitSequence, Point
@@ -23,6 +24,7 @@ _KEYS = {
     Draw: "stream seed replicate low high invert",
     Sums: "half down_weighted weight loss unsettled outliers steps powers + profile margins",
     Margins: "+ half design along_curves",
+    Batches: "+ pairs weights steps step_sizes",
     Profile: "+ powers design noise",
     Thresholds: "+ proposal_level n_proposed dispersion background level size ridge",
 }

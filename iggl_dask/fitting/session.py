@@ -15,7 +15,8 @@ from iggl_dask.engine.checkpoint import Checkpoint
 from iggl_dask.engine.engine import Engine
 from iggl_dask.engine.progress import open_progress
 from iggl_dask.errors import InputError
-from iggl_dask.fitting.driver import Driver
+from iggl_dask.fitting.drivers.base import Driver
+from iggl_dask.fitting.drivers.rows import RowDriver
 from iggl_dask.fitting.identity import as_setting, as_settings
 from iggl_dask.fitting.outer_loop import ALGORITHMS
 from iggl_dask.fitting.prepare import prepare
@@ -52,7 +53,7 @@ def open_session(
         engine = Engine(backend, progress, source, roles.beside, run)
         # A run keeps its route, though the memory that chose it may have changed.
         route = (checkpoint.get("route") or "dense") if len(checkpoint) else options.method.route
-        problem = prepare(engine, source, roles, loss, options, task, route)
+        problem, pass_spec = prepare(engine, source, roles, loss, options, task, route)
         problem.notes.extend(notes)
         groups = options.columns, options.rows, options.method, options.path
         given = {**task, "loss": loss}
@@ -69,14 +70,14 @@ def open_session(
             checkpoint.claim(as_settings(identity), _RULES_OF_VERSION_1)
         if len(checkpoint):
             progress.say(f"Resuming from {checkpoint.place}")
-        elif problem.pass_spec.is_wide:
+        elif problem.is_wide:
             checkpoint.put("route", "wide")
         settings = {
             "data": _shown(data),
             **as_settings(given | _chosen(options)),
             "version": __version__,
         }
-        yield Driver(engine, problem, options, settings, checkpoint, stack)
+        yield RowDriver(engine, problem, options, settings, checkpoint, pass_spec, stack)
 
 
 def _rules_in_force(

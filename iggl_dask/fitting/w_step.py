@@ -16,7 +16,7 @@ from iggl_dask.glasso import Penalty, Solution, solve, solve_for_edges
 from iggl_dask.passes.spec import Iterate
 from iggl_dask.passes.sums import most_extreme
 from iggl_dask.pruning.evidence import Evidence, surcharge
-from iggl_dask.pruning.rounds import prune
+from iggl_dask.pruning.rounds import grown_again, prune
 from iggl_dask.results.edges import edge_list
 
 _MOST_FILLED = 1 - 1e-6  # so that a column with no kept cell divides nothing by zero
@@ -73,7 +73,8 @@ def count_edges(spec: SolveSpec, precision: sparse.csr_array) -> int:
 
 def solve_step(spec: SolveSpec, sequence: FitSequence, moments: Moments) -> Solution:
     """Solve at the present λ, or move that λ to the wanted number of edges, or prune."""
-    S, tol = moments.latent, spec.method.tol / 10
+    # The outer loop needs a margin, which a replicate from batch sums can do without.
+    S, tol = moments.latent, spec.method.tol / (1 if moments.is_of_batches else 10)
     penalty = penalty_at(spec, moments.frozen, sequence.lams[0])
     if sequence.prunes:
         solution = _pruned(spec, sequence, moments, tol)
@@ -93,6 +94,8 @@ def _pruned(spec: SolveSpec, sequence: FitSequence, moments: Moments, tol: float
     last, is_open = sequence.warm, sequence.n_passes <= _PASSES_THAT_PROPOSE
     given = None if is_open and sequence.draw is None else sequence.thresholds
     evidence, choice = evidence_from(spec, moments, sequence.n_passes), spec.choice
+    if given and spec.screen and moments.is_of_batches:
+        return grown_again(evidence, given)
     solution, sequence.thresholds = prune(
         evidence, choice.fdr, choice.min_size, tol, given, None if is_open else last
     )
@@ -170,7 +173,7 @@ def trouble_with(sequence: FitSequence, moments: Moments, solution: Solution) ->
         return f"The fit degenerated: a latent variance collapsed. {_ANCHOR_ADVICE}."
     if not growth.max() < _DEGENERATE_FACTOR:
         return f"The fit degenerated: a latent variance ran away. {_ANCHOR_ADVICE}."
-    least = getattr(moments.covariance, "least_lam", 0.0)
+    least = moments.covariance.least_lam
     if not sequence.prunes and sequence.lams[0] < least * (1 - 1e-9):
         return (
             f"λ = {sequence.lams[0]:.3g} is under {least:.3g}, the threshold of the candidate "

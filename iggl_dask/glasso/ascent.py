@@ -84,8 +84,14 @@ class Ascent:
         self._relaxation = Relaxation()
         self._relaxed = self._warm = self.feasible = False
 
-    def start_from(self, precision: Symmetric, bounds: Bounds) -> None:
+    def start_from(
+        self, precision: Symmetric, bounds: Bounds, known: Symmetric | None = None
+    ) -> None:
+        """With `known`, only those correlations are, and the start gives all others."""
         if len(precision.values) and invert(precision, self._sigma):
+            if known is not None:
+                self.correlation[:] = self._sigma
+                known.write_over(self.correlation)
             share = _pull_within_bounds(self.correlation, bounds, self._sigma)
             self._variances = share / precision.diagonal
             self._regressions = regressions_of(precision)
@@ -208,8 +214,13 @@ class Ascent:
             error, gap = certify_densely(self._sigma, precision)
         return Fit(precision, gap, error <= tol and gap < np.inf), error
 
-    def finish(self, fit: Fit, bounds: Bounds) -> tuple[Fit, float]:
-        """Make sure that W is positive definite, and give its log determinant. This spends Σ."""
+    def finish(self, fit: Fit, bounds: Bounds) -> tuple[Fit, float | Symmetric]:
+        """Make sure that W is positive definite, and give its log determinant. This spends Σ.
+
+        A certificate proves it, and W then stands for its log determinant.
+        """
+        if self.feasible and fit.gap < np.inf:
+            return fit, fit.precision
         uncertified = self.feasible and fit.gap == np.inf
         dual = dense_log_det(self._sigma) + len(self._sigma) if uncertified else -np.inf
         self.discard()

@@ -1,12 +1,14 @@
 """What the solver takes and returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from iggl_dask.errors import InputError
+from iggl_dask.glasso.symmetric import Symmetric, log_det
 
 DEFAULT_TOL = 1e-5  # a tenth of a fit's, and far below the sampling error of any entry
 DEFAULT_MAX_ITER = 1000  # a backstop: a solve that stalls is stopped much sooner
@@ -83,7 +85,20 @@ class Solution:
 
     precision: csr_array
     gap: float
-    objective: float
-    log_det: float
+    linear: float  # the objective without its log determinant
+    log_det_parts: Sequence[float | Symmetric]  # a matrix is factorised only if someone asks
     n_iter: int
     converged: bool
+
+    @cached_property
+    def log_det(self) -> float:
+        return sum(
+            log_det(part, np.empty((len(part.diagonal),) * 2))
+            if isinstance(part, Symmetric)
+            else part
+            for part in self.log_det_parts
+        )
+
+    @property
+    def objective(self) -> float:
+        return self.linear - self.log_det

@@ -34,7 +34,7 @@ def _concave(kind: str, level: np.ndarray, size: np.ndarray) -> tuple[np.ndarray
 
 def minimise(
     solver: Ascent | Descent, bounds: Bounds, kind: str, lam: float, scale: np.ndarray, tol: float
-) -> tuple[Fit, float, float]:
+) -> tuple[Fit, float | Symmetric, float]:
     """Fit one block. Returns the fit, its log determinant and its off-diagonal penalty.
 
     `bounds` are those of the ℓ1 penalty, and scale_j·scale_k·|w_jk| is the size of an edge.
@@ -54,7 +54,7 @@ def minimise(
 
 def _approximate_linearly(
     solver: Ascent | Descent, fit: Fit, l1: Bounds, kind: str, scale: np.ndarray, tol: float
-) -> tuple[Fit, float, float]:
+) -> tuple[Fit, float | Symmetric, float]:
     """Replace the penalty by its tangent at the last fit, until the tangent stops moving."""
 
     def tangent(precision: Symmetric) -> tuple[float, np.ndarray]:

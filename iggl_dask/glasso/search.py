@@ -18,43 +18,37 @@ from iggl_dask.glasso.solver import owned, solve
 _RESOLUTION = 1e-7
 # The search for edges ends where every penalty is below this, on the unit-diagonal scale.
 _NEGLIGIBLE = 1e-7
+_BEYOND = 1.02  # overshooting a little brackets the answer
 
 
-def _strongest_pair(S: Covariance | Candidates, penalty: Penalty) -> tuple[float, bool]:
-    """The λ at which the first |S_jk| meets its penalty, and whether any pair is unpenalised."""
-    strongest, forced, inverse_scale = 0.0, False, 1 / penalty.scales(len(S))
-    if isinstance(S, Candidates):
-        j, k, values = S.pairs(inverse_scale)
-        sizes = np.abs(values) * ~(S.marks(penalty.free) | S.marks(penalty.forbidden))
-        # A surcharge only lowers a pair, so the largest few give a floor that most are under.
-        for floor in (np.quantile(np.append(sizes, 0.0), 0.99), 0.0):
-            some = np.flatnonzero(sizes > max(floor, strongest))
-            lowered = sizes[some]
-            if penalty.surcharge:
-                unit = inverse_scale[j[some]] * inverse_scale[k[some]]
-                lowered -= penalty.surcharge(j[some], k[some], values[some]) * unit
-            strongest = float(lowered.max(initial=strongest))
-        return strongest, penalty.free is not None
-    for rows, block in S.strips(inverse_scale):
-        start, columns = rows[0], np.arange(block.shape[1])
-        divisor = np.broadcast_to(1.0, block.shape)
-        if len(weights := penalty.weights_between(rows, columns)):
-            np.fill_diagonal(weights[:, start:], 1.0)
-            forced, divisor = forced or not weights.all(), np.where(weights > 0, weights, np.inf)
-        j, k = np.divmod(np.flatnonzero(np.abs(block) / divisor > strongest), len(columns))
-        size = np.abs(block[j, k])
+def _strongest_pairs(
+    S: Covariance | Candidates, penalty: Penalty, count: int
+) -> tuple[np.ndarray, bool]:
+    """The λs under which the `count` strongest pairs would be edges if alone, falling; and whether
+    any pair is unpenalised."""
+    inverse_scale, strongest, forced = 1 / penalty.scales(len(S)), np.zeros(count), False
+    settled = [each for each in (penalty.free, penalty.forbidden) if each is not None]
+    if penalty.weights is not None:
+        forced = np.count_nonzero(penalty.weights == 0) > np.sum(penalty.weights.diagonal() == 0)
+    for j, k, values in S.all_pairs(inverse_scale):
+        weights = 1.0 if penalty.weights is None else penalty.weights[j, k]
+        divisor = np.broadcast_to(np.where(weights == 0, np.inf, weights), j.shape)
+        # A surcharge only lowers a pair, so few need to be asked about.
+        some = np.flatnonzero(np.abs(values) / divisor > strongest[0])
+        for pairs in settled:
+            some = some[~pairs[j[some], k[some]]] if len(some) else some
+        j, k, sizes = j[some], k[some], np.abs(values[some])
         if penalty.surcharge:
-            unit = inverse_scale[rows[j]] * inverse_scale[k]
-            size -= penalty.surcharge(rows[j], k, block[j, k]) * unit
-        strongest = float(np.max(size / divisor[j, k], initial=strongest))
-    return strongest, forced
+            sizes -= penalty.surcharge(j, k, values[some]) * inverse_scale[j] * inverse_scale[k]
+        strongest = np.partition(np.append(strongest, sizes / divisor[some]), -count)[-count:]
+    return np.sort(strongest)[::-1], bool(forced) or penalty.free is not None
 
 
 def lam_max(S: Covariance | Candidates | np.ndarray, penalty: Penalty) -> float:
     """The smallest λ that leaves no penalised edge. `penalty.lam` is ignored."""
-    strongest, forced = _strongest_pair(owned(S), penalty)
+    (strongest,), forced = _strongest_pairs(owned(S), penalty, 1)
     if strongest == 0 or not (forced or penalty.kind == "adaptive"):
-        return strongest
+        return float(strongest)
 
     # Forced edges explain part of S, and adaptive weights depend on λ: there is no closed form.
     def has_edge(lam: float) -> bool:
@@ -63,7 +57,7 @@ def lam_max(S: Covariance | Candidates | np.ndarray, penalty: Penalty) -> float:
         _, j, k, _ = blocks.from_csr(edges)
         return bool(len(j) if penalty.weights is None else penalty.weights[j, k].any())
 
-    low = high = strongest
+    low = high = float(strongest)
     while has_edge(high):
         low, high = high, 2 * high
     while low == high or not has_edge(low):
@@ -98,6 +92,22 @@ def _extrapolate(last: _Trial, before: _Trial | None, n_edges: int) -> float:
     return float(last.lam * np.exp(-np.clip(1.05 * shortfall / power, -longest, longest)))
 
 
+def _as_edges_vanish(dense: _Trial, sparse: _Trial, n_edges: int, scale: np.ndarray) -> float:
+    """The λ between two trials that leaves `n_edges`, if entries shrink in step; or 0."""
+
+    def rises(trial: _Trial) -> np.ndarray:
+        """The rise of λ that would take each entry to zero, were it alone."""
+        diagonal, j, k, values = blocks.from_csr(trial.solution.precision)
+        return np.sort(np.abs(values) / (diagonal * scale)[j] / (diagonal * scale)[k])
+
+    many, few = rises(dense), rises(sparse)
+    if not 0 < len(few) < len(many):
+        return 0.0
+    wanted = many[dense.n_edges - n_edges - 1 :][:2].mean()
+    known = np.median((many[-len(few) :] - few)[: 1 + len(few) // 10])
+    return float(dense.lam + (sparse.lam - dense.lam) * wanted / known) if wanted < known else 0.0
+
+
 def solve_for_edges(
     S: Covariance | Candidates | np.ndarray,
     penalty: Penalty,
@@ -126,8 +136,15 @@ def solve_for_edges(
     guess = attempt(penalty.lam, warm) if warm is not None and penalty.lam > 0 else None
     if guess is not None and abs(guess.n_edges - n_edges) <= slack:
         return guess.lam, guess.solution
-    top = lam_max(S, penalty)
-    best = last = guess if guess is not None and guess.lam < top else attempt(top, None)
+    # Most often a graph has somewhat fewer edges than there are pairs past λ.
+    n_ranked = min(2 * n_edges, math.comb(len(S), 2)) + 1
+    ranked, forced = _strongest_pairs(S, penalty, n_ranked)
+    is_plain = not forced and penalty.kind != "adaptive"
+    top = float(ranked[0]) if is_plain else lam_max(S, penalty)
+    ranked = ranked[ranked > _NEGLIGIBLE * top] if is_plain else ranked[:0]
+    if guess is None or guess.lam >= top:
+        guess = attempt(float(ranked[n_edges]) if n_edges < len(ranked) else top, None)
+    best = last = guess
     bottom = _NEGLIGIBLE * min(top, float((S.variance / penalty.scales(len(S)) ** 2).min()))
 
     before = sparse = dense = None
@@ -147,12 +164,16 @@ def solve_for_edges(
             )
             share = near_miss / (near_miss + far_miss / 2**repeats)
             lam = last.lam * (far.lam / last.lam) ** float(min(share, 0.5) if repeats else share)
+            if repeats < 2 and penalty.kind == "l1" and penalty.weights is None:
+                lam = _as_edges_vanish(dense, sparse, n_edges, penalty.scales(len(S))) or lam
         elif too_sparse:
             n_pairs = S.lower.nnz if isinstance(S, Candidates) else math.comb(len(S), 2)
             complete = _count_pairs(last.solution.precision) == n_pairs
             if complete or last.lam <= bottom or not last.solution.converged:
                 break
-            lam = _extrapolate(last, before, n_edges)
+            rank = int(_BEYOND * np.sum(ranked > last.lam) * n_edges / max(last.n_edges, 1))
+            is_ranked = before is None and rank < len(ranked) and ranked[rank] < last.lam
+            lam = float(ranked[rank]) if is_ranked else _extrapolate(last, before, n_edges)
         elif last.lam < top:
             lam = min(top, _extrapolate(last, before, n_edges))
         else:

@@ -29,13 +29,18 @@ class _Part(NamedTuple):
 
     members: np.ndarray
     fit: Fit
-    log_det: float
+    log_det: float | Symmetric
     linear: float  # tr(CW) and the penalty
     n_iter: int
 
     @classmethod
     def of(
-        cls, members: np.ndarray, solver: Ascent | Descent, fit: Fit, log_det: float, penalty: float
+        cls,
+        members: np.ndarray,
+        solver: Ascent | Descent,
+        fit: Fit,
+        log_det: float | Symmetric,
+        penalty: float,
     ) -> "_Part":
         linear = fit.precision.inner(solver.correlation) + penalty
         return cls(members, fit, log_det, linear, solver.n_iter)
@@ -69,10 +74,11 @@ def solve(
     deviation = np.sqrt(S.variance)
     start = None if warm is None else blocks.from_csr(warm).scaled(deviation)
     if isinstance(S, Candidates):
-        parts = listed.split(*listed.bounded_pairs(S, penalty, rough), scale / deviation, start)
+        bounded = listed.bounded_pairs(S, penalty, rough)
+        parts = listed.split(*bounded, scale / deviation, start, S.is_dense)
         return _joined(S, _listed_parts(parts, penalty.kind, lam, tol, max_iter, rough))
 
-    def fit_block(members: np.ndarray, ascent: Ascent) -> tuple[Fit, float, float]:
+    def fit_block(members: np.ndarray, ascent: Ascent) -> tuple[Fit, float | Symmetric, float]:
         unit, weights = (
             scale[members] / deviation[members],
             penalty.weights_between(members, members),
@@ -112,12 +118,12 @@ def refit(
         S = S.only(S.marks(precision) | S.marks(warm))
         correlation = Symmetric(np.ones(len(S)), *S.pairs(1 / deviation))
         parts = listed.split(
-            correlation, np.where(S.marks(precision), 0.0, np.inf), deviation, start
+            correlation, np.where(S.marks(precision), 0.0, np.inf), deviation, start, S.is_dense
         )
         return _joined(S, _listed_parts(parts, "l1", 0.0, tol, max_iter, False))
     support = blocks.from_csr(precision)
 
-    def fit_block(members: np.ndarray, ascent: Ascent) -> tuple[Fit, float, float]:
+    def fit_block(members: np.ndarray, ascent: Ascent) -> tuple[Fit, float | Symmetric, float]:
         edges = blocks.restrict(support, members)
         bounds = only_listed(edges._replace(values=np.zeros(len(edges.rows))))
         if start is not None:
@@ -165,14 +171,13 @@ def _listed_part(settings: tuple[Any, ...], block: listed.Block) -> _Part:
 
 def _joined(S: Covariance | Candidates, fitted: Iterable[_Part]) -> Solution:
     parts, m = list(fitted), len(S)
-    log_det = sum(part.log_det for part in parts) - float(np.log(S.variance).sum())
     linear = m + sum(part.linear - len(part.members) for part in parts)
     precision = blocks.join(m, [(part.members, part.fit.precision) for part in parts])
     return Solution(
         blocks.to_csr(precision.scaled(S.variance**-0.5)),
         float(sum(part.fit.gap for part in parts)),
-        linear - log_det,
-        log_det,
+        linear,
+        [*(part.log_det for part in parts), -float(np.log(S.variance).sum())],
         max((part.n_iter for part in parts), default=0),
         all(part.fit.converged for part in parts),
     )

@@ -30,6 +30,9 @@ class Symmetric(NamedTuple):
 
     def write_to(self, dense: np.ndarray) -> None:
         dense.fill(0.0)
+        self.write_over(dense)
+
+    def write_over(self, dense: np.ndarray) -> None:
         dense[self.rows, self.columns] = dense[self.columns, self.rows] = self.values
         dense.ravel()[:: len(dense) + 1] = self.diagonal
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from iggl_dask.design.layout import RowLayout
+from iggl_dask.design.layout import ModelRows, RowLayout
 from iggl_dask.design.resampling import Draw
 from iggl_dask.losses.table import LossTable
 from iggl_dask.passes.profile import ProfileSpec
@@ -33,6 +33,10 @@ class PassSpec:
     tolerance: float
     profile: ProfileSpec | None
     is_wide: bool = False
+
+    def units_of(self, rows: ModelRows) -> np.ndarray:
+        """The number of each row's unit."""
+        return rows.units if self.groups is None else np.searchsorted(self.groups, rows.units)
 
     @property
     def result_bytes(self) -> int:

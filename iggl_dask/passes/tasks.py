@@ -125,7 +125,7 @@ def _weighted(
         rows = spec.layout.rows(piece)
         if not len(rows.positions):
             continue
-        units = rows.units if spec.groups is None else np.searchsorted(spec.groups, rows.units)
+        units = spec.units_of(rows)
         weights = np.tile(rows.weights, (len(requests), 1))
         for own, request in zip(weights, requests, strict=True):
             if request.draw is not None:

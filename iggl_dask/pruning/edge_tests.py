@@ -15,6 +15,7 @@ from iggl_dask._jit import kernel
 from iggl_dask._small_matrices import invert_in_place, pairs_within
 from iggl_dask.pruning.evidence import Evidence
 
+_LEAST_SIZE = 1e-9  # keeps an edge whose two slopes differ in sign
 _EXPLAINED = 0.5  # of the level
 _LEAST_LEFT = 1e-3  # of a variance; without its noise, a block of S can be slightly indefinite
 
@@ -114,6 +115,18 @@ class NodewiseTests(EdgeTests):
         noise = evidence.noise_shares + np.bincount(rows, slopes**2 * self._noise, m)
         # With this, an edge's test is that of its ends' correlation given the other neighbours.
         self._across = (own + noise[rows] + slopes**2 / self._variances) / own**2
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Each edge's partial correlation: the geometric mean of its two slopes."""
+        own, other = self.slopes.data, self.slopes.data[self._mirror]
+        return np.sign(own + other) * np.sqrt(np.clip(own * other, _LEAST_SIZE**2, 1))
+
+    def precision(self, spread: np.ndarray) -> sparse.csr_array:
+        """The matrix with these `sizes`. It need not be definite."""
+        root, m = sparse.diags_array(self.conditional**-0.5 / spread), len(spread)
+        sizes = sparse.csr_array((self.sizes, self.columns, self._starts), (m, m))
+        return sparse.csr_array(root @ (sparse.eye_array(m) - sizes) @ root)
 
     def _agreed(self, dropped: np.ndarray, level: float) -> np.ndarray:
         """One end is enough if its neighbours explain the edge away, as the other's then should."""

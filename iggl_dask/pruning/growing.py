@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel
+from iggl_dask.covariance.chance import Chance
 from iggl_dask.pruning.edge_tests import NodewiseTests
 from iggl_dask.pruning.evidence import Evidence, pattern
 from iggl_dask.pruning.residuals import Pairs, Residuals, sampled_pairs
@@ -26,16 +27,19 @@ _RIDGE = 0.2
 _COPY = 2  # ridges; a variable with no more left than this is a function of its neighbours
 
 
+def nodewise_ridge(chance: Chance) -> np.ndarray:
+    # The slope lets their order, and not rounding error, decide between equal columns.
+    return _RIDGE * chance.errors_of_variances() * np.linspace(1, 1.001, len(chance.informed))
+
+
 def grow(
     evidence: Evidence,
     wishes: tuple[float, float] | None,
     given: Thresholds | None,
     within: sparse.csr_array | None,
-) -> tuple[sparse.csr_array, Thresholds]:
-    """The edges, and the thresholds. With `within`, an earlier fit, edges only go."""
-    m = len(evidence.noise)
-    # The slope lets their order, and not rounding error, decide between equal columns.
-    ridge = _RIDGE * evidence.chance.errors_of_variances() * np.linspace(1, 1.001, m)
+) -> tuple[sparse.csr_array, Thresholds, NodewiseTests]:
+    """The edges, thresholds and last tests. With `within`, an earlier fit, edges only go."""
+    m, ridge = len(evidence.noise), nodewise_ridge(evidence.chance)
     found = given or Thresholds(evidence.observed.level, 0, 1.0, 1.0, 0.0, 0.0, np.zeros(m))
     nothing = tried = failed = sparse.csr_array((m, m), dtype=bool)
     support, n_before, tried_at = nothing if evidence.free is None else evidence.free, 0, np.inf
@@ -76,7 +80,8 @@ def grow(
         ridge = np.maximum(ridge, RIDGES[0] * (tests.conditional < PINNED))
     else:
         ridge = found.ridge
-    return support, replace(found, n_proposed=found.n_proposed or tried.nnz // 2, ridge=ridge)
+    found = replace(found, n_proposed=found.n_proposed or tried.nnz // 2, ridge=ridge)
+    return support, found, tests
 
 
 class _Unexplained(Residuals):

@@ -38,7 +38,7 @@ def prune(
     """The unpenalised fit on the edges that pass. With `within`, an earlier fit, edges only go."""
     wishes = None if given else (fdr, min_size)
     if isinstance(evidence.observed, Candidates):
-        support, found = grow(evidence, wishes, given, within)
+        support, found, _ = grow(evidence, wishes, given, within)
         start = evidence.no_edges() if within is None else within
         solution, ridge = _refit(evidence, support, start, found.ridge, tol)
         return solution, replace(found, ridge=ridge)
@@ -50,6 +50,12 @@ def prune(
         for start in starts
     ]
     return min(ends, key=lambda end: end[0].precision.nnz * end[1].background)
+
+
+def grown_again(evidence: Evidence, given: Thresholds) -> Solution:
+    """A replicate's edges on candidates. A refit would cost many times more, so W is nodewise."""
+    precision = grow(evidence, None, given, None)[2].precision(evidence.spread)
+    return Solution(precision, math.nan, math.nan, [math.nan], 0, True)
 
 
 def _finished(state: "_Pruning", tol: float, may_grow: bool) -> tuple[Solution, Thresholds]:

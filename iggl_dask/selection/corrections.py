@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from iggl_dask.covariance.candidates import Candidates
-from iggl_dask.covariance.chance import chance_from
 from iggl_dask.covariance.corrections import has_twin, room_for_noise, top_factors
 from iggl_dask.covariance.screen import MOST_CANDIDATES, WIDE_FROM, Screen
 from iggl_dask.errors import InputError
 from iggl_dask.fitting import w_step
-from iggl_dask.fitting.driver import Driver
+from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.wide.route import least_lam
 from iggl_dask.pruning.calibration import (
@@ -29,26 +28,19 @@ _BYTES_PER_CANDIDATE = 300  # twice what a solve holds of each
 
 def settle_corrections(driver: Driver) -> None:
     """Complete the driver's `SolveSpec`. A checkpoint keeps the choices, so they hold for a run."""
-    problem, method = driver.problem, driver.options.method
-    profile_spec, is_noisy = problem.pass_spec.profile, False
+    if driver.is_settled:
+        return
+    problem, method, (chance, noise) = driver.problem, driver.options.method, driver.column_facts()
     chosen = {"factors": method.factors, "count_noise": method.count_noise}
     chosen |= driver.checkpoint.get("corrections") or {}
-    spec, before = problem.solve_spec, dict(chosen)
-    if profile_spec is not None:
-        raw, is_noisy = driver.raw_moments, bool(profile_spec.is_noisy.any())
-        profile = driver.first_sums.profile
-        assert profile is not None
-        fitted = raw.coefficients, raw.covariance.variance
-        spec = replace(
-            spec, chance=chance_from(profile, profile_spec.n_strata, *fitted, problem.units)
-        )
+    spec, before = replace(problem.solve_spec, chance=chance), dict(chosen)
     spec = replace(spec, screen=_screen(driver, spec))
     if method.factors:
         chosen["factors"] = _settle_factors(driver, spec, chosen["factors"])
         spec = replace(spec, n_factors=chosen["factors"])
     driver.problem = replace(problem, solve_spec=spec)
-    if is_noisy:
-        chosen["count_noise"], shares = _settle_noise(driver, spec, chosen["count_noise"])
+    if noise is not None:
+        chosen["count_noise"], shares = _settle_noise(driver, spec, noise, chosen["count_noise"])
         spec = replace(spec, noise_shares=chosen["count_noise"] * shares)
     elif method.count_noise not in ("auto", 0):
         raise InputError(
@@ -56,14 +48,14 @@ def settle_corrections(driver: Driver) -> None:
         )
     if chosen != before:
         driver.checkpoint.put("corrections", chosen)
-    driver.problem = replace(problem, solve_spec=spec)
-    if spec.screen and problem.pass_spec.is_wide:
+    driver.problem, driver.is_settled = replace(problem, solve_spec=spec), True
+    if spec.screen and problem.is_wide:
         problem.notes.append(_of_candidates(driver.screened.covariance, spec.screen))
 
 
 def _screen(driver: Driver, spec: SolveSpec) -> Screen | None:
     m, prunes = len(spec.owners), driver.settings.get("select") == "auto"
-    if not (driver.problem.pass_spec.is_wide or (prunes and m > WIDE_FROM)):
+    if not (driver.problem.is_wide or (prunes and m > WIDE_FROM)):
         return None
     n = spec.chance.n if spec.chance else driver.problem.units.n
     # A pair with under half of its penalty is hardly ever an edge.
@@ -89,7 +81,7 @@ def _settle_factors(driver: Driver, spec: SolveSpec, count: Any) -> int:
         return int(count)
     evidence = w_step.evidence_from(spec, w_step.completed(spec, driver.raw_moments, None), 1)
     if not is_chosen:
-        rank = min(int(np.sum(~spec.constant)), problem.n_rows - problem.pass_spec.n_terms)
+        rank = min(int(np.sum(~spec.constant)), problem.n_rows - len(problem.mean.names))
         _check_room_for(count, rank)
     n_vectors = most_factors(evidence) + 1 if is_chosen else count
     driver.engine.progress.update(_COUNTING, 0, None)
@@ -109,13 +101,14 @@ def _settle_factors(driver: Driver, spec: SolveSpec, count: Any) -> int:
     return int(count)
 
 
-def _settle_noise(driver: Driver, spec: SolveSpec, multiple: Any) -> tuple[float, np.ndarray]:
+def _settle_noise(
+    driver: Driver, spec: SolveSpec, noise: np.ndarray, multiple: Any
+) -> tuple[float, np.ndarray]:
     """The multiple to take out, of these shares of the variances that Poisson counting makes."""
-    moments, profile = driver.screened, driver.first_sums.profile
-    assert profile is not None
+    moments = driver.screened
     # Both are means over all rows, in which a missing cell counts as 0.
     present = moments.frozen.spread**2 * (1 - moments.frozen.missing_share)
-    shares, S = profile.noise / moments.weight / present, moments.complete
+    shares, S = noise / moments.weight / present, moments.complete
     shares[moments.frozen.isolated | has_twin(moments.covariance)] = 0.0  # copies share their noise
     if multiple == "auto" and spec.screen and driver.problem.n_rows <= len(shares):
         multiple = 0.0  # S is singular, so it has no room

@@ -73,18 +73,12 @@ class GraphMaker:
 
     def _coefficients(self, point: Point) -> pd.DataFrame:
         """B on the covariates as they were given, in the data's units for continuous losses."""
-        problem, pass_spec = self._problem, self._problem.pass_spec
-        table, layout = pass_spec.table.coordinates, pass_spec.layout
-        values = np.full((pass_spec.n_terms, len(pass_spec.table)), np.nan)
-        if point.coefficients is not None and pass_spec.n_terms:
-            assert layout.design_scale is not None and layout.design_centre is not None
-            values = (table.mean[:, :-1].T + point.coefficients) * pass_spec.table.units
-            powers = layout.design_scale[-1] ** np.arange(2, 2 + layout.n_powers)
-            values /= np.append(layout.design_scale, powers)[:, None]
-            values[0] -= layout.design_centre[1:] @ values[1 : len(layout.design_centre)]
-            values[0] += np.where(pass_spec.table.is_location, table.shift, 0.0)
-            values[:, problem.solve_spec.constant] = np.nan
-        return pd.DataFrame(values, problem.term_names, self._coordinates)
+        mean, spec = self._problem.mean, self._problem.solve_spec
+        values = np.full(mean.start.shape, np.nan)
+        if point.coefficients is not None:
+            values = mean.start + mean.transform @ (point.coefficients * spec.units)
+            values[:, spec.constant] = np.nan
+        return pd.DataFrame(values, mean.names, self._coordinates)
 
     def _stages(self, point: Point) -> pd.DataFrame | None:
         """The default graph's proposal and its result, in the columns of a path's scores."""

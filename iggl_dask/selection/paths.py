@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from iggl_dask.fitting.driver import Driver
+from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.fitting.w_step import penalty_at
 from iggl_dask.glasso import lam_max
@@ -30,7 +30,7 @@ def run_path(
     max_edges = options.max_edges
     if lams is None:
         lams = _grid(driver, options.n_lams)
-        per_variable = _EDGES_IF_WIDE if problem.pass_spec.is_wide else _EDGES_PER_VARIABLE
+        per_variable = _EDGES_IF_WIDE if problem.is_wide else _EDGES_PER_VARIABLE
         max_edges = max_edges or per_variable * len(problem.names)
     criterion = select if stop_past_best and select in ("pic", "ebic") else None
     if needs_scoring_covariance(driver):
@@ -47,7 +47,7 @@ def run_path(
         }
     )
     if select == "cv":
-        scores["cv"] = cross_validate(driver, list(scores["lam"]))
+        scores["cv"] = cross_validate(driver, points)
     elif select == "stars":
         scores["stars"] = stars(driver, points)
     scores[select] = scores[select].where(scores["converged"])
@@ -88,7 +88,7 @@ def _grid(driver: Driver, n_lams: int) -> list[float]:
     moments, spec = driver.first_moments, driver.problem.solve_spec
     top = lam_max(moments.latent, penalty_at(spec, moments.frozen, 1.0)) * (1 + 1e-6)
     span = min(0.1, 1 / math.sqrt(moments.weight * spec.rows_per_weight))
-    bottom = max(top * span, getattr(moments.covariance, "least_lam", 0.0))
+    bottom = max(top * span, moments.covariance.least_lam)
     lams = np.geomspace(top, bottom, n_lams).tolist() if top > bottom else [max(top, bottom) or 1.0]
     driver.checkpoint.put("grid", lams)
     return lams  # type: ignore[no-any-return]

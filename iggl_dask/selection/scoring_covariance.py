@@ -14,7 +14,8 @@ import numpy as np
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.criteria import scored
-from iggl_dask.fitting.driver import Driver
+from iggl_dask.fitting.drivers.base import Driver
+from iggl_dask.fitting.drivers.rows import RowDriver
 from iggl_dask.fitting.exact_rows import negligible_phi
 from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.sequence import Point
@@ -52,6 +53,7 @@ def _scored(point: Point, spec: SolveSpec, moments: Moments) -> dict[str, float]
 
 
 def _common_moments(driver: Driver, lam: float) -> tuple[Moments, str]:
+    assert isinstance(driver, RowDriver)  # a scan has no free cell
     spec, first = driver.problem.solve_spec, driver.first_moments
     penalty = replace(w_step.penalty_at(spec, first.frozen, lam), kind="l1")
     moments, trouble = w_step.completed(spec, first, None), ""

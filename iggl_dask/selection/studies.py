@@ -8,10 +8,11 @@ from scipy import sparse
 
 from iggl_dask.design.resampling import Draw
 from iggl_dask.errors import IgglError, InputError
-from iggl_dask.fitting.driver import Driver
+from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.results.edges import edge_list
 from iggl_dask.results.public import Graph, Stability
+from iggl_dask.selection.batching import batches_for, way_to_resample
 from iggl_dask.selection.edge_counts import EdgeCounts
 
 _DROPPED_SHARES = np.linspace(0.05, 0.75, 10)  # those of R's bootnet
@@ -29,7 +30,7 @@ def run_study(
     cutoff: float,
 ) -> Stability:
     """Fit each replicate at `lams` (falling), which include the λ of the full fit `graph`."""
-    n_units, seed = driver.problem.pass_spec.n_units, driver.options.method.seed
+    n_units, seed = driver.problem.n_units, driver.options.method.seed
     kept = np.full(n_replicates, 1.0 if resample == "bootstrap" else fraction)
     if resample == "case_drop":
         kept = 1 - np.resize(_DROPPED_SHARES, n_replicates)
@@ -37,6 +38,14 @@ def run_study(
         raise InputError(
             f"{kept.min():.0%} of {n_units} rows or groups is too few to resample. "
             "Raise fraction, or use more rows or finer groups."
+        )
+    guides = [full]
+    if len(lams) > 1 and way_to_resample(driver) != "rows":
+        guides = driver.fit_one(FitSequence("guides", list(lams))).points
+    batches = batches_for(driver, guides, 0.5 if resample == "bootstrap" else kept.min())
+    if batches:
+        kept = (
+            np.floor(kept * len(batches) + 1e-6) / len(batches) if resample == "subsample" else kept
         )
     stream = "bootstrap" if resample == "bootstrap" else "subsample"
     warm = full.precision if lams[0] == full.lam else None
@@ -49,7 +58,8 @@ def run_study(
     )
     seen_edges, reference = EdgeCounts(graph.owners, len(lams)), list(lams).index(graph.lam)
     estimates, union_sizes, failures = {}, {}, {}
-    for sequence in driver.fit_many(sequences, "Fitting replicates", n_replicates * len(lams)):
+    n_points = n_replicates * len(lams)
+    for sequence in driver.fit_many(sequences, "Fitting replicates", n_points, batches=batches):
         assert sequence.draw is not None
         number = sequence.draw.replicate
         if failed := next((point for point in sequence.points if not point.converged), None):
@@ -65,7 +75,7 @@ def run_study(
     first, second, _ = edge_list(graph.precision, graph.owners)
     seen = np.union1d(seen_edges.counts.indices, first * m + second).astype(np.int64)
     counts = seen_edges.counts
-    warnings = list(graph.warnings)
+    warnings = list(dict.fromkeys([*graph.warnings, *driver.problem.warnings]))
     if failures:
         number, cause = next(iter(failures.items()))
         warnings.append(
@@ -89,7 +99,7 @@ def run_study(
         failures=failures,
         cutoff=cutoff,
         settings={**driver.settings, "n_replicates": int(n_replicates), "cutoff": float(cutoff)},
-        notes=list(graph.notes),
+        notes=list(dict.fromkeys([*graph.notes, *driver.problem.notes])),
         warnings=warnings,
     )
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from iggl_dask.errors import IgglError, InputError
-from iggl_dask.fitting.driver import Driver
+from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.options import CRITERIA, SELECTIONS, check_choice, check_number, check_whole
 from iggl_dask.results.public import Graph

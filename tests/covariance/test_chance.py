@@ -66,7 +66,7 @@ def test_the_profile_equals_sums_over_the_latent_values(route, monkeypatch):
         monkeypatch.setattr(prepare, "_curves", lambda *_: None)
     options = {"offset": offset, "weights": weights, "groups": groups, "block_bytes": 2000}
     with prepared(sparse.csr_array(data), "poisson", **options) as driver:
-        spec, profile = driver.problem.pass_spec, driver.first_sums.profile
+        spec, profile = driver.pass_spec, driver.first_sums.profile
     assert (spec.curves is None) == (route == "dense")
 
     # Z solves exp(M + Z) − y + κ·Z = 0, which Lambert's W gives in closed form.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from iggl_dask.covariance.matrix import Covariance
+from iggl_dask.covariance.matrix import Covariance, trace_with
 from iggl_dask.design.penalty_weights import penalty_weights
 from iggl_dask.glasso import Penalty, lam_max, refit, solve
 from iggl_dask.options import MethodOptions
@@ -32,7 +32,7 @@ def test_every_reading_equals_the_dense_matrix(seed):
     np.testing.assert_allclose(owner.block(rows, columns, scale), scaled[np.ix_(rows, columns)])
     np.testing.assert_allclose(owner.at(rows, columns), dense[rows, columns])
     np.testing.assert_allclose(owner @ scaled[:, :3], dense @ scaled[:, :3])
-    np.testing.assert_allclose(owner.inner(band), np.sum(dense * band.toarray()))
+    np.testing.assert_allclose(trace_with(owner, band), np.sum(dense * band.toarray()))
     np.testing.assert_allclose(owner.plus(band) @ scale, (dense + band) @ scale)
 
 

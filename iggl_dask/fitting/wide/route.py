@@ -9,7 +9,7 @@ from iggl_dask.covariance.screen import WIDE_FROM
 from iggl_dask.engine.engine import Engine
 from iggl_dask.errors import InputError
 from iggl_dask.losses import Loss
-from iggl_dask.options import Options
+from iggl_dask.options import MethodOptions
 
 # Rough seconds: to form S, for each entry; for a penalised solve, on each route; and the reads that
 # the wide route adds, for each stored cell.
@@ -19,19 +19,23 @@ _SOLVES_IN_A_SEARCH = 8
 _MANY_EDGES, _LOW_LEVEL = 5, 4.0
 
 
-def obstacle_in_call(options: Options, task: Mapping[str, Any]) -> str:
-    """Why the wide route cannot serve a call, with the remedy; or nothing."""
-    method = options.method
-    if task.get("task") == "bootstrap" or task.get("select") in ("cv", "stars"):
-        return "resampling needs the whole of S; fit one graph, or select by pic or ebic"
+def rereading_in_call(method: MethodOptions) -> str:
+    """Why one pass cannot serve a call, with the remedy; or nothing."""
     if method.algorithm != "newton" or method.phi is not None:
         return "algorithm and phi make it read the rows again for each W; keep their defaults"
+    return ""
+
+
+def obstacle_in_call(method: MethodOptions) -> str:
+    """What else keeps a call from the wide route."""
+    if method.resample_by == "rows":
+        return "it resamples batches; drop resample_by"
     if method.penalty_weights is not None or not method.standardize:
         return "it keeps pairs by their correlation; drop penalty_weights and standardize=False"
     return ""
 
 
-def obstacle_in_data(names: Sequence[str], losses: Sequence[Loss], n_missing: np.ndarray) -> str:
+def rereading_in_data(names: Sequence[str], losses: Sequence[Loss], n_missing: np.ndarray) -> str:
     for column in np.flatnonzero(n_missing)[:1]:
         return (
             f"the missing cells of {names[column]!r} need several passes; fill them in, or leave "

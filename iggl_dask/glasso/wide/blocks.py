@@ -17,6 +17,8 @@ LARGE = 2000  # variables. Such a component is worth a task, and smaller ones sh
 # The dense solver suits a component of which this share of the pairs is known.
 _DENSE_SHARE, _DENSE_FROM = 0.5, 64
 
+_FAINT = 0.25  # if a variable's edges add up to less, a cold start is quicker than an inverse
+
 
 class Block(NamedTuple):
     """Some whole components, on the unit-diagonal scale."""
@@ -54,9 +56,13 @@ def bounded_pairs(S: Candidates, penalty: Penalty, rough: bool) -> tuple[Symmetr
 
 
 def split(
-    correlation: Symmetric, bound: np.ndarray, unit: np.ndarray, start: Symmetric | None
+    correlation: Symmetric,
+    bound: np.ndarray,
+    unit: np.ndarray,
+    start: Symmetric | None,
+    has_room: bool = False,
 ) -> Iterator[Block]:
-    """The blocks of the variables that have an edge."""
+    """The blocks of the variables that have an edge. With room, all go to the dense solver."""
     m, (_, rows, columns, values) = len(unit), correlation
     # The margin keeps a pair apart when its bound is its size, however that was rounded.
     linking = np.flatnonzero((np.abs(values) > bound * (1 + 1e-14)) | (bound == 0))
@@ -84,25 +90,27 @@ def split(
             bound[own],
             unit[members],
             start and restrict(start, members),
-            label < m and bool(is_dense[label]),
+            has_room or (label < m and bool(is_dense[label])),
         )
 
 
 def fit_block(
     block: Block, kind: str, lam: float, tol: float, max_iter: int, rough: bool
-) -> tuple[Ascent | Descent, Fit, float, float]:
+) -> tuple[Ascent | Descent, Fit, float | Symmetric, float]:
     """The solver as it ended, and what `minimise` returns."""
-    bounds = only_listed(block.correlation._replace(values=block.bound))
-    solvers: list[Ascent | Descent] = [Descent(block.correlation, max_iter, rough)]
+    m, pairs, start = len(block.members), block.correlation, block.start
+    bounds, settings = only_listed(pairs._replace(values=block.bound)), (kind, lam, block.unit, tol)
     if block.is_dense:
-        dense = np.empty((len(block.members),) * 2)
-        block.correlation.write_to(dense)
-        # It needs a definite start, which zeros in place of the unknown pairs may not be.
-        solvers.insert(0, Ascent(dense, max_iter))
-    for solver in solvers:
-        if block.start is not None:
-            solver.start_from(block.start, bounds)
-        fit, log_det, penalty = minimise(solver, bounds, kind, lam, block.unit, tol)
-        if fit.converged:
-            break
-    return solver, fit, log_det, penalty
+        # It needs a definite start, which the unknown pairs may deny it.
+        ascent = Ascent(np.empty((m, m)), max_iter)
+        pairs.write_to(ascent.correlation)
+        # No correlation reaches the others' bound, and a search beats a visit to each listed pair.
+        searched = bounds._replace(unit=np.full(m, 2.0))
+        if start is not None and 2 * np.abs(start.values).sum() > _FAINT * m:
+            ascent.start_from(start, searched, pairs)
+        if (ended := minimise(ascent, searched, *settings))[0].converged:
+            return ascent, *ended
+    descent = Descent(pairs, max_iter, rough)
+    if start is not None:
+        descent.start_from(start, bounds)
+    return descent, *minimise(descent, bounds, *settings)

@@ -1,0 +1,106 @@
+"""Batch sums, from which any weighting of the batches gives its S without reading a row.
+
+Rows are dealt into batches at random, so batches are independent and alike. B, the closure and the
+factors' directions keep their full-data values, as their errors reach S only in second order.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask._jit import kernel
+from iggl_dask.covariance.candidates import Candidates
+from iggl_dask.covariance.moments import Moments
+from iggl_dask.errors import InputError
+
+_STEPS = 2**15 - 1
+# A variable whose rows were not drawn keeps about this much variance, from its fitted mean.
+_LEFT_OF_ABSENT, _ROWS_OF_ABSENT, _MOST_LEFT = 0.01, 30, 0.1
+
+
+@dataclass(frozen=True)
+class Batches:
+    """What each batch has beyond its share of n·S, on the diagonal and on the *kept pairs*."""
+
+    pairs: sparse.csr_array  # marks them, on and below the diagonal
+    weights: np.ndarray
+    steps: np.ndarray  # batches × pairs, in 16 bits: far finer than any sampling error
+    step_sizes: np.ndarray  # for each pair
+
+    @classmethod
+    def of(cls, pairs: sparse.csr_array, sums: list[np.ndarray]) -> "Batches":
+        """From what `batch_sums` gave for successive runs of the pairs."""
+        weights, steps, sizes = sums[0][:, -1].copy(), [], []
+        for part in sums:
+            excess = np.outer(weights, part[:, :-1].sum(axis=0) / -weights.sum())
+            excess += part[:, :-1]
+            size = np.maximum(excess.max(axis=0), -excess.min(axis=0)) / _STEPS
+            excess /= np.where(size > 0, size, 1)
+            steps.append(np.rint(excess, out=excess).astype(np.int16))
+            sizes.append(size)
+        return cls(pairs, weights, np.hstack(steps), np.concatenate(sizes))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __sizeof__(self) -> int:
+        return self.steps.nbytes  # Dask weighs transfers and memory by this
+
+    @cached_property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.pairs.tocoo().coords  # type: ignore[no-any-return]
+
+    def listed(self, S: Any, weights: np.ndarray) -> Candidates:
+        """S on the kept pairs, under a weight for each batch."""
+        total, (rows, columns) = weights @ self.weights, self.ends
+        if not total > 0:
+            raise InputError("No row was drawn. There are too few rows or groups to resample.")
+        values = S.at(rows, columns) + _weighted(self.steps, weights) * self.step_sizes / total
+        half = sparse.csr_array((values, self.pairs.indices, self.pairs.indptr), self.pairs.shape)
+        return Candidates.of(half)
+
+    def reweighted(self, moments: Moments, weights: np.ndarray, is_whole: bool) -> Moments:
+        """The moments under a weight for each batch.
+
+        S is on the kept pairs alone, unless it `is_whole`: others then keep their correlations.
+        """
+        full, frozen = moments.covariance, moments.frozen
+        drawn = self.listed(full, weights)
+        least = min(_LEFT_OF_ABSENT + _ROWS_OF_ABSENT / moments.weight, _MOST_LEFT)
+        isolated = frozen.isolated | (drawn.variance < least * full.variance)
+        variance = np.where(isolated, full.variance, drawn.variance)
+        growth = np.sqrt(variance / full.variance)
+        scale = variance**-0.5 * ~isolated
+        rows, columns, correlations = drawn.pairs(scale)
+        drawn.lower.data[:] = np.clip(correlations, -1, 1) * np.sqrt(
+            variance[rows] * variance[columns]
+        )
+        drawn = replace(drawn, variance=variance, is_dense=not isinstance(full, Candidates))
+        return replace(
+            moments,
+            covariance=full.around(drawn, growth * ~isolated) if is_whole else drawn,
+            frozen=replace(frozen, spread=frozen.spread * growth, isolated=isolated),
+            weight=float(weights @ self.weights),
+            is_of_batches=True,
+        )
+
+
+def factor_directions(moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+    """The `scorer` and `removed` of a `BatchSpec`, which undo what `loadings_of` did."""
+    spread = np.sqrt(moments.covariance.variance + np.square(moments.loadings).sum(axis=0))
+    loadings = moments.loadings / spread
+    sizes = np.square(loadings).sum(axis=1, keepdims=True)
+    rest, vectors = 1 - sizes.sum() / len(spread), loadings / np.sqrt(np.maximum(sizes, 1e-300))
+    return (vectors / spread).T, (1 - np.sqrt(rest / (rest + sizes))) * vectors * spread
+
+
+@kernel
+def _weighted(steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    total = np.zeros(steps.shape[1])
+    for batch in np.flatnonzero(weights):
+        for pair in range(len(total)):
+            total[pair] += weights[batch] * steps[batch, pair]
+    return total

@@ -1,0 +1,175 @@
+"""Whether to resample rows or batches, and the pairs on which batch sums are kept."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.covariance.batches import Batches
+from iggl_dask.covariance.candidates import Candidates, best_of_each
+from iggl_dask.covariance.moments import Moments
+from iggl_dask.errors import InputError
+from iggl_dask.fitting import w_step
+from iggl_dask.fitting.drivers.base import Driver
+from iggl_dask.fitting.problem import SolveSpec
+from iggl_dask.fitting.sequence import Point
+from iggl_dask.glasso import inverse_of
+
+_MANY_UNITS = 5000  # twenty in a batch; fewer rows are quick to weigh one by one
+# In standard errors short of being an edge: a pair is then in 1 replicate of 30,000, or of 6.
+_FAR, _NEAR = 4.0, 1.0
+_PAIRS_PER_VARIABLE, _FEWEST_PAIRS, _MOST_PAIRS = 16, 2**14, 2**21
+_MOST_BATCHES, _FEWEST_BATCHES, _MOST_SUMS = 256, 64, 2**25
+_MAY_LACK = 0.02  # of the near pairs
+_MOST_GUIDES = 4  # neighbouring fits of a path have much the same near pairs
+
+
+class Nearness(NamedTuple):
+    """Pairs below the diagonal, and by how many standard errors each falls short of an edge."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    distance: np.ndarray
+
+    def only(self, kept: np.ndarray) -> "Nearness":
+        return Nearness(*(each[kept] for each in self))
+
+
+def batches_for(driver: Driver, points: Sequence[Point], share: float) -> Batches | None:
+    """The batch sums for replicates of these fits, or None if they are to weigh rows.
+
+    A replicate has this `share` of the rows; 0.5 stands for a bootstrap, which varies as much.
+    The way that is taken goes into the problem's notes.
+    """
+    problem = driver.problem
+    if (way := way_to_resample(driver)) == "rows":
+        return None
+    n_units = min(problem.n_units, _MOST_BATCHES)
+    near = nearness(driver, points, math.sqrt(1 / share - 1) if share < 1 else 1.0)
+    kept = kept_pairs(near, len(problem.coordinates), problem.is_wide)
+    is_coarse = share * n_batches_for(kept, n_units) < 1
+    if way == "either" and (is_coarse or _lacking(near, kept) > _MAY_LACK):
+        driver.checkpoint.put("resampling", "rows")
+        return None
+    driver.checkpoint.put("resampling", "batches")
+    batches = driver.batches(kept, n_batches_for(kept, n_units))
+    if share * len(batches) < 1:
+        raise InputError(
+            f"{share:.2%} of the rows is less than one of their {len(batches)} batches. Resample "
+            'a larger share, select by pic or ebic, or fit the rows with resample_by="rows".'
+        )
+    _judge(driver, near, batches)
+    problem.notes.append(
+        f"Rows were resampled in {len(batches)} random batches, from their sums on the "
+        f"{batches.pairs.nnz - len(problem.coordinates):,} pairs nearest to being edges."
+        + ' resample_by="rows" (--resample-by rows) weighs each row.'
+        * (way == "either")
+    )
+    return batches
+
+
+def way_to_resample(driver: Driver) -> str:
+    """ "rows", "batches", or "either" if batches are to be used where they serve."""
+    problem, wish, checkpoint = driver.problem, driver.options.method.resample_by, driver.checkpoint
+    if wish == "batches" and problem.rereads:
+        raise InputError(
+            f"Batch sums cannot serve this fit: {problem.rereads}. Or drop resample_by."
+        )
+    if wish == "batches" or problem.is_wide or problem.is_scanned:
+        return "batches"
+    # A run keeps its way. One that began before there were batches has replicates and no record.
+    way = checkpoint.get("resampling") or ("rows" * checkpoint.has("replicate-", "fold-", "stars-"))
+    is_rows = way == "rows" or wish == "rows" or problem.rereads or problem.n_units < _MANY_UNITS
+    return "rows" if is_rows else "either"
+
+
+def nearness(driver: Driver, points: Sequence[Point], error: float = 1.0) -> Nearness:
+    """The pairs that are not far from being edges of any of these fits.
+
+    `error` is a replicate's standard error, in those of the full data.
+    """
+    spec, moments = driver.problem.solve_spec, driver.first_moments
+    fits = [point for point in points if point.converged] or list(points[:1])
+    guides = np.unique(np.linspace(0, len(fits) - 1, _MOST_GUIDES).round().astype(int))
+    found = [each for k in guides for each in _near_a_fit(spec, moments, fits[k], error)]
+    for point in fits:
+        j, k = sparse.tril(point.precision, -1).nonzero()
+        found.append(Nearness(j, k, np.full(len(j), -np.inf)))
+    near = Nearness(*map(np.concatenate, zip(*found, strict=True)))
+    near = near.only(np.argsort(near.distance, kind="stable"))
+    keys = near.rows.astype(np.int64) * len(spec.owners) + near.columns
+    return near.only(np.sort(np.unique(keys, return_index=True)[1]))
+
+
+def kept_pairs(near: Nearness, m: int, is_wide: bool) -> sparse.csr_array:
+    """The diagonal and the nearest pairs, as many as are needed or cheap."""
+    needed = np.sum(np.isinf(near.distance) if is_wide else near.distance < _NEAR)
+    count = max(min(needed, _MOST_PAIRS), _PAIRS_PER_VARIABLE * m // (1 + is_wide), _FEWEST_PAIRS)
+    kept = np.arange(len(near.rows)) < count
+    if is_wide:  # where common columns' indirect correlations would take up all the room
+        kept |= best_of_each(near.rows, near.columns, -near.distance, m, _PAIRS_PER_VARIABLE)
+    ends = (np.append(each[kept], np.arange(m)) for each in near[:2])
+    return sparse.csr_array((np.ones(kept.sum() + m, bool), tuple(ends)), (m, m))
+
+
+def n_batches_for(pairs: sparse.csr_array, n_units: int) -> int:
+    return min(n_units, int(np.clip(_MOST_SUMS // pairs.nnz, _FEWEST_BATCHES, _MOST_BATCHES)))
+
+
+def _near_a_fit(
+    spec: SolveSpec, moments: Moments, point: Point, error: float
+) -> Iterator[Nearness]:
+    """An absent pair enters when its residual passes a bar. On the wide route, its correlation."""
+    assert point.precision is not None
+    S, spread, chance = moments.covariance, moments.spread, spec.chance
+    penalty, least = w_step.penalty_at(spec, moments.frozen, point.lam), np.zeros(len(S))
+    if found := point.thresholds:
+        evidence = w_step.evidence_from(spec, moments, math.inf).widened(found.dispersion)
+        penalty = evidence.penalty_at(found.level)
+        least = np.sqrt(found.size / point.precision.diagonal()) / spread
+    usual, unit = (moments.weight * spec.rows_per_weight) ** -0.5, penalty.scales(len(S)) / spread
+    fitted = None if isinstance(S, Candidates) else inverse_of(point.precision, spread)
+    for j, k, values in S.all_pairs(1 / spread):
+        values = values if fitted is None else values - fitted[j, k]
+        sizes, bar = np.abs(values), penalty.lam * unit[j] * unit[k]
+        bar = bar if penalty.weights is None else bar * np.minimum(penalty.weights[j, k], 1e9)
+        deviation, skewness = chance.null(j, k, values) if chance else (usual, 0.0)
+        # The few rows that rare columns share vary as a Poisson count does.
+        noise = error * np.sqrt(deviation * (deviation + skewness * sizes))
+        near = np.flatnonzero(np.maximum(bar, least[j] * least[k]) - sizes < _FAR * noise)
+        j, k, values, bar = j[near], k[near], values[near], bar[near]
+        if penalty.surcharge:
+            bar += penalty.surcharge(j, k, values) / spread[j] / spread[k]
+        distance = (np.maximum(bar, least[j] * least[k]) - np.abs(values)) / noise[near]
+        is_open = ~moments.frozen.isolated[j] & ~moments.frozen.isolated[k]
+        yield Nearness(j, k, distance.astype(np.float32)).only(is_open & (distance < _FAR))
+
+
+def _lacking(near: Nearness, kept: sparse.csr_array, within: float = _NEAR) -> float:
+    """The share of the pairs within this distance that are not kept."""
+    needed = near.only(near.distance <= within)
+    return float(1 - kept[needed.rows, needed.columns].mean()) if len(needed.rows) else 0.0
+
+
+def _judge(driver: Driver, near: Nearness, batches: Batches) -> None:
+    problem = driver.problem
+    edges = _lacking(near, batches.pairs, -np.inf)
+    share = edges if problem.is_wide else max(edges, _lacking(near, batches.pairs))
+    if share > _MAY_LACK and problem.is_scanned:
+        raise InputError(
+            f"The scan lacks the batch sums of {share:.0%} of the pairs that could be edges of so "
+            "dense a graph. Scan again with this lam or n_edges (--lam, --edges), and for folds "
+            "or small subsamples with a smaller lam still. Or ask for a sparser graph."
+        )
+    if share > _MAY_LACK or edges:
+        problem.warnings.append(
+            f"{share:.1%} of the pairs that could be edges have no batch sums, so their "
+            "frequencies are too low. Ask for a sparser graph, or "
+            + (
+                "scan again with this lam or n_edges."
+                if problem.is_scanned
+                else "drop resample_by."
+            )
+        )
