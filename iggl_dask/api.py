@@ -1,4 +1,4 @@
-"""`fit`, `fit_path` and `bootstrap`."""
+"""The public functions that learn graphs, and `load`."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, Unpack
@@ -7,21 +7,28 @@ import numpy as np
 
 from iggl_dask.errors import InputError
 from iggl_dask.fitting.drivers.base import Driver
+from iggl_dask.fitting.scans import contents
+from iggl_dask.fitting.scans.scan import Scan
 from iggl_dask.fitting.sequence import Point
 from iggl_dask.fitting.session import open_session
-from iggl_dask.keywords import FitKeywords, StudyKeywords, shows_options
+from iggl_dask.keywords import FitKeywords, ScanKeywords, StudyKeywords, shows_options
 from iggl_dask.options import (
     CRITERIA,
+    OF_A_QUESTION,
     RESAMPLINGS,
     Options,
     check_choice,
     check_number,
     check_whole,
 )
-from iggl_dask.results.public import Graph, GraphPath, Stability
+from iggl_dask.results.base import Location
+from iggl_dask.results.io import storage
+from iggl_dask.results.public import Comparison, Graph, GraphPath, Stability
+from iggl_dask.selection.comparing import run_comparison
 from iggl_dask.selection.corrections import settle_corrections
 from iggl_dask.selection.graphs import warn_of
 from iggl_dask.selection.paths import run_path
+from iggl_dask.selection.scanning import run_scan
 from iggl_dask.selection.studies import run_study
 from iggl_dask.selection.target import Target, fit_graph
 
@@ -48,6 +55,7 @@ def fit(
     ----------
     data : path, URL, array, sparse matrix, DataFrame or AnnData of shape (n_rows, n_columns)
         Rows are observations, and NaN is a missing cell. Arrays may be NumPy, Dask or Zarr.
+        A `Scan`, or the folder of one, can stand for the rows.
     loss : str, Loss or mapping
         A name, an object from `iggl_dask.losses`, or a mapping from columns (names or positions;
         `...` for the rest) to these. "auto" picks one for each column.
@@ -164,7 +172,7 @@ def bootstrap(
     n_replicates : int
         With a checkpoint, a larger number extends a finished study.
     seed : int
-        With the replicate and the row, it fixes each weight on any cluster.
+        With the replicate and the row or batch, it fixes each weight on any cluster.
     lams : iterable of float, optional
         Also fit each replicate at these λs. An edge's frequency is then its largest.
     resample : {"bootstrap", "subsample", "case_drop"}
@@ -202,6 +210,125 @@ def bootstrap(
         study = run_study(driver, graph, point, grid, resample, fraction, n_replicates, cutoff)
     warn_of(study.warnings)
     return study
+
+
+@shows_options
+def scan(
+    data: Any,
+    loss: Any = "auto",
+    lam: float | None = None,
+    n_edges: int | None = None,
+    client: Any = None,
+    **options: Unpack[ScanKeywords],
+) -> Scan:
+    """Read the rows, and keep the sums that answer later questions without them.
+
+    Parameters
+    ----------
+    data, loss, client
+        As in `fit`. The losses must need only one pass, and no cell may be missing.
+    lam, n_edges : optional
+        The densest graph that will be resampled, or on the wide route fitted. Without them the
+        scan serves the default graph, and about three edges a variable; or one, if it is wide.
+
+    Returns
+    -------
+    Scan
+        `fit`, `fit_path` and `bootstrap` take it, or the folder that its `save` wrote.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> sums = ig.scan(ig.simulate.counts(2000, 20).data)
+    >>> ig.fit(sums, n_edges=30).n_edges
+    30
+    """
+    for name in sorted(options.keys() & set(OF_A_QUESTION)):
+        raise InputError(
+            f"{name} belongs to a question. Give it to fit, with the scan as its data."
+        )
+    densest = Target(lam, n_edges, "auto")
+    task = {"task": "scan", **densest.checked(), "select": "auto"}
+    with open_session(data, loss, client, Options.from_keywords(options), task) as driver:
+        result = Scan(run_scan(driver, densest))
+    warn_of(result.warnings)
+    return result
+
+
+@shows_options
+def compare(
+    data: Any,
+    by: Any,
+    loss: Any = "auto",
+    lam: float | None = None,
+    n_edges: int | None = None,
+    select: str = "auto",
+    client: Any = None,
+    **options: Unpack[FitKeywords],
+) -> Comparison:
+    """Learn a graph for each group of rows, and test which edges differ between them.
+
+    Parameters
+    ----------
+    by : str, int or array of shape (n_rows,)
+        A column, or a label for each row, with two levels or more.
+    data, loss, lam, n_edges, select, client
+        As in `fit`. They settle each group's graph.
+
+    Returns
+    -------
+    Comparison
+        `changed_edges()` lists those that differ, at the false discovery rate `fdr`.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> rows = ig.simulate.gaussian(4000, 10).data
+    >>> period = ["early"] * 2000 + ["late"] * 2000
+    >>> ig.compare(rows, by=period).groups
+    ['early', 'late']
+    """
+    if by is None:
+        raise InputError("by is None; name the column that holds the groups, or give their labels.")
+    target = Target(lam, n_edges, select)
+    task = {"task": "compare", "by": by, **target.checked()}
+    with open_session(data, loss, client, Options.from_keywords(options), task) as driver:
+        result = run_comparison(driver, target)
+    warn_of(result.warnings)
+    return result
+
+
+def load(out: Location) -> Graph | GraphPath | Stability | Comparison | Scan:
+    """Read a saved result or scan.
+
+    Parameters
+    ----------
+    out : path or URL
+        The folder that `save` or a command wrote, or the `result.zarr` in it.
+
+    Returns
+    -------
+    Graph, GraphPath, Stability, Comparison or Scan
+        What was saved, by this release or any earlier one.
+
+    Examples
+    --------
+    >>> import iggl_dask as ig
+    >>> ig.fit(ig.simulate.gaussian(500, 10).data, n_edges=15).save("out")
+    >>> ig.load("out").n_edges
+    15
+    """
+    if contents.is_scan(out) and not storage.is_result(out):
+        return Scan(contents.read(out))
+    return storage.read(out, (Graph, GraphPath, Stability, Comparison))  # type: ignore[no-any-return]
 
 
 def _falling(lams: Iterable[float] | None) -> list[float] | None:

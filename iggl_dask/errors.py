@@ -12,6 +12,10 @@ class InputError(IgglError, ValueError):
     """The data or an option cannot be used as given."""
 
 
+class UnansweredError(InputError):
+    """A question needs more than its scan holds."""
+
+
 class StorageError(IgglError, OSError):
     """A file or store is absent, damaged, in the way, or cannot be written."""
 

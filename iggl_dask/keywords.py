@@ -28,7 +28,7 @@ class ReadKeywords(TypedDict, total=False):
     zero_based: bool | None
 
 
-class StudyKeywords(ReadKeywords, total=False):
+class _DataKeywords(ReadKeywords, total=False):
     columns: Any
     exclude: Any
     stop_words: Any
@@ -42,36 +42,43 @@ class StudyKeywords(ReadKeywords, total=False):
     weights: Any
     groups: Any
     mean: Any
+    guard_rare: bool
+    count_noise: float | str
+    factors: int | str
+    route: str
+    anchor: float | None
+    tol: float
+    fdr: float
+    min_size: float
+    solve_on: str
+    checkpoint: Any
+    scratch: Any
+    block_bytes: int | None
+    progress: bool | None
+
+
+class ScanKeywords(_DataKeywords, total=False):
+    seed: int
+
+
+class StudyKeywords(_DataKeywords, total=False):
     penalty: str
     penalty_weights: Any
     forced: Any
     forbidden: Any
     standardize: bool
     penalize_diagonal: bool
-    guard_rare: bool
-    count_noise: float | str
-    factors: int | str
     algorithm: str
-    route: str
     resample_by: str
-    anchor: float | None
     phi: float | str | None
     start: str
-    tol: float
     max_iter: int | None
-    fdr: float
-    min_size: float
     n_lams: int
     max_edges: int | None
     ebic_gamma: float
     n_folds: int
     n_subsamples: int
     stars_threshold: float
-    solve_on: str
-    checkpoint: Any
-    scratch: Any
-    block_bytes: int | None
-    progress: bool | None
 
 
 class FitKeywords(StudyKeywords, total=False):

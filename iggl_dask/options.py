@@ -16,6 +16,12 @@ from iggl_dask.errors import InputError
 CRITERIA = ("pic", "ebic", "cv", "stars")
 SELECTIONS = (*CRITERIA, "auto")
 RESAMPLINGS = ("bootstrap", "subsample", "case_drop")
+# Options that a scan leaves to each question.
+OF_A_QUESTION = (
+    *("penalty", "penalty_weights", "forced", "forbidden", "standardize", "penalize_diagonal"),
+    *("resample_by", "n_lams", "max_edges", "ebic_gamma", "n_folds", "n_subsamples"),
+    "stars_threshold",
+)
 FORMATS = ("csv", "xlsx", "parquet", "mtx", "uci", "ldac", "svmlight", "npy", "npz", "mat", "hdf5")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 

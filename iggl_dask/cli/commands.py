@@ -15,6 +15,7 @@ from iggl_dask._version import __version__
 from iggl_dask.cli.flags import Flag, SectionedCommand, flags_of, numbers
 from iggl_dask.cli.running import given, run
 from iggl_dask.errors import IgglError
+from iggl_dask.keywords import FitKeywords, ScanKeywords
 from iggl_dask.options import ReadOptions
 
 
@@ -92,7 +93,13 @@ _CRITERION = _main_flag(
 _FILE = click.Path(exists=True, dir_okay=False)
 
 
-def _fitting(*own: click.Parameter) -> Callable[[Callable[..., None]], click.Command]:
+_LABELS = _main_flag("--labels", metavar="FILE", help="Lines of name,label that colour the report.")
+
+
+def _fitting(
+    *own: click.Parameter, keywords: type = FitKeywords
+) -> Callable[[Callable[..., None]], click.Command]:
+    shared = [flag for group in options.GROUPS for flag in flags_of(group)]
     parameters = [
         _INPUT,
         _main_flag("-o", "--out", required=True, metavar="OUT", help="Folder or URL to write."),
@@ -104,10 +111,9 @@ def _fitting(*own: click.Parameter) -> Callable[[Callable[..., None]], click.Com
             "bernoulli, binomial, multinomial, hinge, savage or lorenz. May be repeated.",
         ),
         *own,
-        _main_flag("--labels", metavar="FILE", help="Lines of name,label that colour the report."),
         _OVERWRITE,
         _main_flag("--restart", is_flag=True, help="Discard the checkpoint, OUT.checkpoint."),
-        *(flag for group in options.GROUPS for flag in flags_of(group)),
+        *(flag for flag in shared if flag.name in keywords.__annotations__),
         _cluster_flag(
             "--workers", "N", "Start N local workers and a dashboard.", click.IntRange(1)
         ),
@@ -121,13 +127,13 @@ def _fitting(*own: click.Parameter) -> Callable[[Callable[..., None]], click.Com
     return iggl.command(params=parameters)
 
 
-@_fitting(_LAM, _EDGES, _SELECT)
+@_fitting(_LAM, _EDGES, _SELECT, _LABELS)
 def fit(**flags: Any) -> None:
-    """Learn one graph. INPUT is a file, folder, pattern, Zarr store or URL."""
+    """Learn one graph. INPUT is a file, folder, pattern, Zarr store, scan or URL."""
     run("fit", **flags)
 
 
-@_fitting(_LAMS, _CRITERION)
+@_fitting(_LAMS, _CRITERION, _LABELS)
 def path(**flags: Any) -> None:
     """Learn and score a graph at each lambda of a grid."""
     run("fit_path", **flags)
@@ -142,10 +148,40 @@ def path(**flags: Any) -> None:
     _main_flag("--resample", type=click.Choice(options.RESAMPLINGS), help="[default: bootstrap]"),
     _main_flag("--fraction", type=float, help="Share of rows in a subsample.  [default: 0.5]"),
     _main_flag("--cutoff", type=float, help="Frequency of a stable edge.  [default: 0.8]"),
+    _LABELS,
 )
 def bootstrap(**flags: Any) -> None:
     """Refit on resampled rows, and report how stable each edge is."""
     run("bootstrap", **flags)
+
+
+@_fitting(
+    _main_flag("--lam", type=float, help="The smallest lambda that will be asked about."),
+    _main_flag("--edges", "n_edges", type=int, help="Or the most edges."),
+    keywords=ScanKeywords,
+)
+def scan(**flags: Any) -> None:
+    """Read the rows, and write the sums that fit, path and bootstrap can use instead."""
+    run("scan", **flags)
+
+
+@_fitting(
+    _main_flag(
+        "--by",
+        required=True,
+        metavar="COLUMN|@FILE",
+        help="The column that holds each row's group, or a file with a group on each line.",
+    ),
+    _LAM,
+    _EDGES,
+    _SELECT,
+    _LABELS,
+)
+def compare(by: str, **flags: Any) -> None:
+    """Learn a graph for each group of rows, and test which edges differ."""
+    from iggl_dask.cli.labels import read_groups
+
+    run("compare", by=read_groups(by[1:]) if by.startswith("@") else by, **flags)
 
 
 @iggl.command(
@@ -172,7 +208,7 @@ def ingest(data: str, store: str | None, out: str | None, overwrite: bool, **rea
 
 @iggl.command(params=[_INPUT, *flags_of(ReadOptions)])
 def info(data: str, **reading: Any) -> None:
-    """Describe a file, a store or a result, and what a fit would need."""
+    """Describe a file, store, scan or result, and what a fit would need."""
     from iggl_dask.cli.info import information
 
     click.echo(information(data, given(reading)))

@@ -2,16 +2,17 @@
 
 from typing import Any
 
+from iggl_dask.api import load
 from iggl_dask.covariance.screen import WIDE_FROM
 from iggl_dask.data.opening import describe
 from iggl_dask.engine.memory import largest_m, memory_here, solve_bytes
+from iggl_dask.fitting.scans.contents import is_scan
 from iggl_dask.options import ReadOptions
 from iggl_dask.results.io.storage import is_result
-from iggl_dask.results.public import load
 
 
 def information(location: str, reading: dict[str, Any]) -> str:
-    if is_result(location):
+    if is_result(location) or is_scan(location):
         return str(load(location).summary())
     found = describe(location, ReadOptions(**reading))
     n, m, memory = found.n_rows, found.n_columns, memory_here()
@@ -30,7 +31,7 @@ def information(location: str, reading: dict[str, Any]) -> str:
     if m > WIDE_FROM:
         lines.append(
             "The wide route makes no such matrix. It is taken when it is cheaper, unless cells are "
-            "missing, a loss has no anchor or rows are resampled."
+            "missing or a loss has no anchor."
         )
     if solve_bytes(m) > memory:
         lines.append(f"For those, keep at most {largest_m(memory):,} columns with --top.")

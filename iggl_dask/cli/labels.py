@@ -1,8 +1,8 @@
-"""The file of labels that colours a report."""
+"""The files that label variables in a report, and rows in a comparison."""
 
 import csv
 
-from iggl_dask.data.vocabulary import read_word_list
+from iggl_dask.data.vocabulary import read_all_lines, read_word_list
 from iggl_dask.errors import InputError
 
 
@@ -20,3 +20,8 @@ def read_labels(path: str) -> dict[str, str]:
         if cells:
             labels[cells[0].strip()] = cells[1].strip()
     return labels
+
+
+def read_groups(path: str) -> list[str | None]:
+    """Each row's group. A blank line leaves its row out."""
+    return [line or None for line in read_all_lines(path)]

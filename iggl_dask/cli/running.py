@@ -23,16 +23,17 @@ def run(
     overwrite: bool,
     restart: bool,
     loss: Sequence[str],
-    labels: str | None,
+    labels: str | None = None,
     **flags: Any,
 ) -> None:
-    """Call `fit`, `fit_path` or `bootstrap`, save its result and print its summary."""
+    """Call a function of `api`, save its result and print its summary."""
     from iggl_dask import api
     from iggl_dask.cli.labels import read_labels
     from iggl_dask.engine.checkpoint import remove_checkpoint
-    from iggl_dask.results.io.storage import check_destination
+    from iggl_dask.fitting.scans import contents
+    from iggl_dask.results.io import storage
 
-    check_destination(out, overwrite)
+    (contents if function == "scan" else storage).check_destination(out, overwrite)
     colours = None if labels is None else read_labels(labels)
     is_remote = flags["scheduler"] or flags["scheduler_file"]
     cluster = _cluster(flags)
@@ -49,14 +50,15 @@ def run(
         warnings.simplefilter("ignore", IgglWarning)  # the summary shows them
         result = getattr(api, function)(data, loss=_losses(loss), client=client, **keywords)
     try:
-        result.save(out, overwrite=overwrite, labels=colours)
+        result.save(out, overwrite=overwrite, **given({"labels": colours}))
     except InputError as error:
         if colours is None:
             raise
         result.save(out, overwrite=overwrite)
         click.echo(f"Warning: the report is not coloured by {labels}: {error}", err=True)
     click.echo(result.summary())
-    click.echo(f"\nWrote edges.csv, report.html and result.zarr to {out}")
+    written = "the scan" if function == "scan" else "edges.csv, report.html and result.zarr"
+    click.echo(f"\nWrote {written} to {out}")
     if function == "bootstrap" and keywords["checkpoint"]:
         click.echo(f"{keywords['checkpoint']} lets more --replicates and --overwrite extend it.")
     elif keywords["checkpoint"] == own_checkpoint:

@@ -39,6 +39,13 @@ def as_names(labels: Iterable[Any]) -> list[str]:
 
 def read_lines(place: Place, session: Session) -> list[str]:
     """The trimmed lines of a small text file, down to the last that is not blank."""
+    lines = _lines(place, session)
+    while lines and not lines[-1]:
+        lines.pop()
+    return lines
+
+
+def _lines(place: Place, session: Session) -> list[str]:
     lines: list[str] = []
     size = 0
     with failures_of_reading(place):
@@ -46,15 +53,17 @@ def read_lines(place: Place, session: Session) -> list[str]:
             size += len(piece) + 8 * piece.count(b"\n")
             check_limit(str(place), size, MAX_WORD_LIST_BYTES, "bytes of words or more")
             lines += [line.strip() for line in piece.decode().split("\n")[:-1]]
-    while lines and not lines[-1]:
-        lines.pop()
     return lines
 
 
 def read_word_list(path: str | os.PathLike[str], encoding: str | None = None) -> list[str]:
     """The words of a file with one on each line. Every word stays text; blank lines are skipped."""
-    session = Session(ReadOptions(encoding=encoding), ExitStack())
-    return list(filter(None, read_lines(Place.of(path), session)))
+    return list(filter(None, read_all_lines(path, encoding)))
+
+
+def read_all_lines(path: str | os.PathLike[str], encoding: str | None = None) -> list[str]:
+    """The trimmed lines of a small text file, with the blank ones."""
+    return _lines(Place.of(path), Session(ReadOptions(encoding=encoding), ExitStack()))
 
 
 def _words_of(given: Any, origin: str) -> list[str]:

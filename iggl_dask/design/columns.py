@@ -17,6 +17,7 @@ from iggl_dask.errors import InputError
 from iggl_dask.options import ColumnOptions, RowOptions
 
 MAX_LEVELS = 100  # each is a coordinate; a column with more is a label
+_LABELLING = ("groups", "by")  # roles whose values need not be numbers
 
 
 class Finder:
@@ -55,12 +56,13 @@ class Roles:
     covariates: list[tuple[int, int | None]] = field(default_factory=list)
     covariate_names: list[str] = field(default_factory=list)
     beside: dict[str, Any] = field(default_factory=dict)
+    by_labels: list[Any] | None = None  # of the codes in beside["by"]
     offset: str = "none"  # or "auto", "total", "given"
 
 
-def assign_roles(source: Source, options: RowOptions) -> Roles:
+def assign_roles(source: Source, options: RowOptions, by: Any = None) -> Roles:
     roles, find = Roles(), Finder(source.names)
-    given = {"weights": options.weights, "groups": options.groups}
+    given = {"weights": options.weights, "groups": options.groups, "by": by}
     if isinstance(options.offset, str) and options.offset in ("auto", "total", "none"):
         roles.offset = options.offset
     elif options.offset is not None and options.offset is not False:
@@ -68,14 +70,14 @@ def assign_roles(source: Source, options: RowOptions) -> Roles:
     for role, value in given.items():
         if isinstance(value, str | Integral):
             roles.columns[role] = column = find(value, role)
-            if role != "groups" and column in source.levels:
+            if role not in _LABELLING and column in source.levels:
                 raise InputError(
                     f"{role} names {value!r}, which holds text. Name a numeric column."
                 )
         elif value is not None:
-            if role == "groups":
-                codes = pd.factorize(np.asarray(value).ravel(), sort=True)[0]
-                value = np.where(codes < 0, np.nan, codes)
+            if role in _LABELLING:
+                value, labels = _coded(value)
+                roles.by_labels = labels if role == "by" else None
             roles.beside[role] = _row_array(value, role, source.n_rows, single=True)
     if options.covariates is not None:
         _assign_covariates(roles, source, options.covariates, find)
@@ -86,6 +88,17 @@ def assign_roles(source: Source, options: RowOptions) -> Roles:
             mean = options.mean
             roles.beside["mean"] = mean if hasattr(mean, "chunks") else np.asarray(mean, float)
     return roles
+
+
+def _coded(values: Any) -> tuple[np.ndarray, list[Any]]:
+    """Each row's code, or NaN; and the label of each code, as a JSON value."""
+    if isinstance(values, list | tuple):  # where NumPy would turn a NaN among texts into "nan"
+        values = pd.Series(values)
+    is_labelled = isinstance(values, pd.Series | pd.Categorical)  # categories keep their order
+    codes, labels = pd.factorize(values if is_labelled else np.asarray(values).ravel(), sort=True)
+    plain = [each.item() if isinstance(each, np.number | np.bool_) else each for each in labels]
+    plain = [each if isinstance(each, int | float) else str(each) for each in plain]
+    return np.where(codes < 0, np.nan, codes), plain
 
 
 def _assign_covariates(roles: Roles, source: Source, covariates: Any, find: Finder) -> None:

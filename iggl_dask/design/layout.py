@@ -9,6 +9,7 @@ from scipy import sparse
 
 from iggl_dask._jit import read_only
 from iggl_dask.data.source import Matrix, Piece
+from iggl_dask.design.parts import Parts, Thinning
 from iggl_dask.errors import InputError
 
 
@@ -26,7 +27,12 @@ class ModelRows(NamedTuple):
 
 
 SCALES_IN_A_RANGE = 4  # a term's scale is this part of its range
-REASONS = ("they are empty", "a covariate or the offset is missing", "their weight is 0")
+REASONS = (
+    "they are empty",
+    "a covariate or the offset is missing",
+    "their weight is 0",
+    "they are in no group",
+)
 
 
 def as_float_rows(matrix: Matrix) -> Matrix:
@@ -91,7 +97,7 @@ class RowLayout:
     idf: np.ndarray | None = None
     # Each covariate term: a stored column, and the level that it marks if that holds text.
     covariates: tuple[tuple[int, int | None], ...] = ()
-    roles: Mapping[str, int] = field(default_factory=dict)  # "offset", "weights", "groups"
+    roles: Mapping[str, int] = field(default_factory=dict)  # "offset", "weights", "groups", "by"
     offset_is_total: bool = False
     has_offset: bool = False
     has_design: bool = True  # not when the mean is known
@@ -100,34 +106,39 @@ class RowLayout:
     design_centre: np.ndarray | None = None
     design_scale: np.ndarray | None = None
     n_powers: int = 0  # of the standardised offset, from its square up, which then join the design
+    parts: Parts | None = None
 
     def rows(self, piece: Piece) -> ModelRows:
         matrix = as_float_rows(piece.matrix)
         n = matrix.shape[0]
         index = piece.start + np.arange(n)
+        part, shortening = np.zeros(n, int), np.zeros(n)
+        if self.parts:
+            part = self.parts.of(self.role("by", piece, matrix, part))
+            if self.parts.thinning:
+                matrix, shortening = self._thinned(self.parts.thinning, piece, matrix, part)
         values = self._variables(matrix)
         empty = np.zeros(n, bool)
         if self.has_missing:
             missing = with_cells(values, np.isnan(cells_of(values))).sum(axis=1)
             empty = missing == values.shape[1]
-        if self.offset_is_total:
-            total = self._without_missing(matrix) @ self.in_total
-            empty |= total <= 0
-            offset = np.log(total, out=np.zeros(n), where=total > 0)
-        else:
-            offset = self._role("offset", piece, matrix, np.zeros(n))
+        offset, has_total = self._offset(piece, matrix)
+        empty, offset = empty | ~has_total, offset + shortening * (not self.offset_is_total)
         terms = [self._term(matrix, *covariate) for covariate in self.covariates]
         terms += list(piece.beside.get("covariates", np.empty((n, 0))).T)
+        terms += [part == k for k in range(1, len(self.parts.values) if self.parts else 1)]
         design = np.array([np.ones(n), *terms, *([offset] if self.has_offset else [])])
-        weights = self._role("weights", piece, matrix, np.ones(n))
-        units = self._role("groups", piece, matrix, index)
+        weights = self.role("weights", piece, matrix, np.ones(n))
+        units = self.role("groups", piece, matrix, index)
         _refuse(~(weights >= 0) | np.isinf(weights), index, weights, "weight", "0 or more")
         _refuse(np.isnan(units), index, units, "group", "present")
         _refuse(np.isinf(offset), index, offset, "offset", "finite: it is a log exposure")
         for term in design:
             _refuse(np.isinf(term), index, term, "covariate", "finite")
         known = self._known(piece, values, index)
-        reason = np.select([empty, np.isnan(design).any(axis=0), weights == 0], [1, 2, 3])
+        reason = np.select(
+            [empty, np.isnan(design).any(axis=0), weights == 0, part < 0], [1, 2, 3, 4]
+        )
         design = self.standardised(design if self.has_design else design[:0])
         left_out = np.bincount(reason, minlength=len(REASONS) + 1)[1:]
         keep = np.flatnonzero(reason == 0) if reason.any() else slice(None)
@@ -151,6 +162,24 @@ class RowLayout:
         powers = np.cumprod(np.repeat(offset, self.n_powers + 1, axis=0), axis=0)
         return np.vstack([design, powers[1:]])
 
+    def _offset(self, piece: Piece, matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+        """And whether each row has any total, if that is the offset."""
+        zeros = np.zeros(matrix.shape[0])
+        if not self.offset_is_total:
+            return self.role("offset", piece, matrix, zeros), zeros == 0
+        total = self._without_missing(matrix) @ self.in_total
+        return np.log(total, out=zeros, where=total > 0), total > 0
+
+    def _thinned(
+        self, thinning: Thinning, piece: Piece, matrix: Matrix, part: np.ndarray
+    ) -> tuple[Matrix, np.ndarray]:
+        index, is_count = piece.start + np.arange(len(part)), self.in_total > 0
+        shortening = thinning.shortening(part, self._offset(piece, matrix)[0], index)
+        thinned = thinning.thinned(
+            sparse.csr_array(matrix), is_count, np.exp(shortening), index, self.offset_is_total
+        )
+        return thinned if sparse.issparse(matrix) else read_only(thinned.toarray()), shortening
+
     def _variables(self, matrix: Matrix) -> Matrix:
         every = len(self.variables) == matrix.shape[1]
         values = matrix if every else matrix[:, self.variables]
@@ -173,7 +202,7 @@ class RowLayout:
         finite = np.isfinite(cells)
         return matrix if finite.all() else with_cells(matrix, np.where(finite, cells, 0.0))
 
-    def _role(self, role: str, piece: Piece, matrix: Matrix, default: np.ndarray) -> np.ndarray:
+    def role(self, role: str, piece: Piece, matrix: Matrix, default: np.ndarray) -> np.ndarray:
         if role in self.roles:
             return self._term(matrix, self.roles[role], None)
         return piece.beside.get(role, default)

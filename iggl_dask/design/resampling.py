@@ -30,7 +30,7 @@ class Draw:
     def weights(self, units: np.ndarray, n_units: int) -> np.ndarray:
         key, units = key_of(self.stream, self.seed, self.replicate), units.astype(np.uint64)
         if self.stream == "bootstrap":
-            return np.searchsorted(_POISSON_CDF, _uniform(units, key)).astype(float)
+            return np.searchsorted(_POISSON_CDF, uniform(units, key)).astype(float)
         ranks = _shuffled(units, np.uint64(n_units), key)
         low, high = (math.floor(share * n_units + 1e-6) for share in (self.low, self.high))
         return (((ranks >= low) & (ranks < high)) != self.invert).astype(float)
@@ -57,7 +57,7 @@ def mix(x: np.uint64) -> np.uint64:
 
 
 @kernel
-def _uniform(units: np.ndarray, key: np.uint64) -> np.ndarray:
+def uniform(units: np.ndarray, key: np.uint64) -> np.ndarray:
     out = np.empty(len(units))
     for i in range(len(units)):
         out[i] = (mix(mix(units[i]) ^ key) >> np.uint64(11)) * 2.0**-53

@@ -5,6 +5,7 @@ that it belongs to) and one `.npz` file a record. A record is a JSON tree whose 
 it in the archive. Zip's checksums guard them, and nothing is pickled.
 """
 
+import copy
 import io
 import json
 import uuid
@@ -34,6 +35,7 @@ class Checkpoint:
         listed = _listing(self.place) if self.place else []
         self._names = {name.removesuffix(".npz") for name in listed if name.endswith(".npz")}
         self._identity: dict[str, Any] = {}
+        self._part = ""
         self.version = self._manifest["version"] if self._manifest else VERSION
         if self.version > VERSION:
             raise StorageError(
@@ -44,21 +46,27 @@ class Checkpoint:
     def __len__(self) -> int:
         return len(self._names)
 
+    def within(self, part: str) -> "Checkpoint":
+        """The records of one part of the run, whose names then begin with `part`."""
+        own = copy.copy(self)
+        own._part = f"{part}-"
+        return own
+
     def has(self, *beginnings: str) -> bool:
         """Whether the name of some record begins in one of these ways."""
-        return any(name.startswith(beginnings) for name in self._names)
+        return any(
+            name.startswith(self._part + each) for name in self._names for each in beginnings
+        )
 
     def get(self, name: str) -> Any:
         """The record, or None if there is none."""
+        name = self._part + name
         if self.place is None or name not in self._names:
             return None
         file = self.place / f"{name}.npz"
         fix = f"{file} is damaged. Delete it and run again; only its part of the work is redone."
-        with (
-            explained("resume", fix),
-            np.load(io.BytesIO(file.read()), allow_pickle=False) as arrays,
-        ):
-            return _unpack(json.loads(arrays["tree"].tobytes()), arrays)
+        with explained("resume", fix):
+            return from_archive(file.read())
 
     def is_worth(self, n_bytes: float, seconds: float) -> bool:
         """Whether work of this size and duration is quicker to save than to redo."""
@@ -67,13 +75,11 @@ class Checkpoint:
     def put(self, name: str, record: Any) -> None:
         if self.place is None:
             return
+        name = self._part + name
         if not self._manifest:
             self._manifest = {"format": FORMAT, "version": VERSION, "identity": self._identity}
             _write(self.place / _MANIFEST, json.dumps(self._manifest, indent=1).encode())
-        arrays: dict[str, Any] = {}
-        tree, content = json.dumps(_pack(record, arrays)).encode(), io.BytesIO()
-        np.savez(content, tree=np.frombuffer(tree, np.uint8), **arrays)
-        _write(self.place / f"{name}.npz", content.getvalue())
+        _write(self.place / f"{name}.npz", to_archive(record))
         self._names.add(name)
 
     def claim(self, identity: Mapping[str, Any], implied: Mapping[str, Any]) -> None:
@@ -90,6 +96,18 @@ class Checkpoint:
                 f"The checkpoint {self.place} belongs to another run: "
                 f"{'; '.join(differences)}. Restore that to resume, or {_RESTART}."
             )
+
+
+def to_archive(record: Any) -> bytes:
+    arrays: dict[str, Any] = {}
+    tree, content = json.dumps(_pack(record, arrays)).encode(), io.BytesIO()
+    np.savez(content, tree=np.frombuffer(tree, np.uint8), **arrays)
+    return content.getvalue()
+
+
+def from_archive(content: bytes) -> Any:
+    with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+        return _unpack(json.loads(arrays["tree"].tobytes()), arrays)
 
 
 def remove_checkpoint(location: str) -> None:
@@ -151,5 +169,7 @@ def _unpack(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if "array" in tree:
         return arrays[tree["array"]]
     if "csr" in tree:
-        return sparse.csr_array(tuple(_unpack(tree["csr"], arrays)), shape=tree["shape"])
+        matrix = sparse.csr_array(tuple(_unpack(tree["csr"], arrays)), shape=tree["shape"])
+        matrix.copy().check_format()  # kernels trust the indices
+        return matrix
     return {key: _unpack(each, arrays) for key, each in tree["map"].items()}

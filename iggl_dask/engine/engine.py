@@ -28,21 +28,28 @@ _NO_CHECK_BELOW = 2**25  # bytes; the check itself takes a third of a second to 
 
 
 class Engine:
-    """One source on one backend."""
+    """One source, or none, on one backend."""
 
     def __init__(
-        self, backend: Threads, progress: Progress, source: Source, beside: Any, run: RunOptions
+        self,
+        backend: Threads,
+        progress: Progress,
+        source: Source | None,
+        beside: Any,
+        run: RunOptions,
     ) -> None:
         self.backend, self.progress, self._solve_on = backend, progress, run.solve_on
         self.keep = backend.keep
-        backend.check_workers(source.location)
+        backend.check_workers(source.location if source else None)
         self._memory, self.slots = backend.memory_per_slot(), backend.slots()
+        self._watched: list[Lazy] = []
+        if source is None:
+            return
         blocks = source.blocks(run.block_bytes) if run.block_bytes else self._split(source)
         self._is_streamed = not any(isinstance(block.read, Delayed) for block in blocks)
         self._is_streamed &= all(isinstance(array, np.ndarray) for array in beside.values())
         carries_data = source.location is None or bool(beside)
         self._blocks = [self._place(block, beside, carries_data) for block in blocks]
-        self._watched: list[Lazy] = []
         # Until a survey says better, assume that the blocks are dense.
         self.data_bytes = 8.0 * source.n_rows * len(source.names)
 

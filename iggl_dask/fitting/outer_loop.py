@@ -19,7 +19,7 @@ import numpy as np
 
 from iggl_dask.covariance.batches import Batches
 from iggl_dask.covariance.moments import Moments, corrected, moments_of
-from iggl_dask.errors import InputError
+from iggl_dask.errors import InputError, UnansweredError
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.algorithm import Algorithm
 from iggl_dask.fitting.algorithm_one import AlgorithmOne
@@ -120,12 +120,14 @@ def _iteration(
         return point
     if step.can_cycle and (best := end_of_cycle(spec, sequence, moments.weight, point)):
         return best
-    if sequence.n_passes >= spec.max_iter:
-        return replace(point, converged=False, trouble=w_step.out_of_passes(spec, moments))
+    if sequence.n_passes >= (most := spec.method.max_iter or algorithm.max_iter):
+        return replace(point, converged=False, trouble=w_step.out_of_passes(spec, moments, most))
     return step.at
 
 
 def _failed(sequence: FitSequence, error: Exception) -> FitSequence:
+    if isinstance(error, UnansweredError):
+        raise error
     cause, place = str(error), traceback.extract_tb(error.__traceback__)[-1]
     if not isinstance(error, InputError):
         cause = (

@@ -15,15 +15,14 @@ from iggl_dask.data.source import Source
 from iggl_dask.design.columns import Roles, check_levels
 from iggl_dask.design.layout import REASONS, SCALES_IN_A_RANGE, RowLayout, is_constant
 from iggl_dask.design.marginals import Gathered, Wanted, gather, with_moments
-from iggl_dask.design.penalty_weights import penalty_weights
+from iggl_dask.design.parting import with_parts
 from iggl_dask.design.variables import Variables, choose_variables
 from iggl_dask.engine.engine import Engine
 from iggl_dask.engine.progress import Progress
 from iggl_dask.errors import InputError
 from iggl_dask.fitting.outer_loop import ALGORITHMS
-from iggl_dask.fitting.problem import PHI_TIMES_NORM, MeanModel, Problem, SolveSpec
+from iggl_dask.fitting.problem import PHI_TIMES_NORM, MeanModel, Problem, SolveSpec, asked_by
 from iggl_dask.fitting.wide import route
-from iggl_dask.glasso import Penalty
 from iggl_dask.losses import Gaussian, Loss
 from iggl_dask.losses.base import Column, Marginal
 from iggl_dask.losses.table import LossTable, build_table
@@ -57,6 +56,9 @@ def prepare(
     obstacle = rereads or route.obstacle_in_call(options.method)
     choose_route = partial(route.choose_route, engine, source.n_rows, wish, task)
     chosen = choose_variables(engine, source, roles, loss, options, partial(choose_route, obstacle))
+    doubts: list[str] = []
+    if task.get("by") is not None:
+        chosen, doubts = with_parts(engine, source, roles, chosen, options.method.seed)
     seen, notes, method = chosen.survey, chosen.notes, options.method
     stored, names = chosen.layout.variables, [column.name for column in chosen.columns]
     rereads = rereads or route.rereading_in_data(names, chosen.losses, seen.n_missing[stored])
@@ -144,9 +146,8 @@ def prepare(
     )
     variance = np.array([column.variance for column in columns])[owners]
     is_exact = constant[owners] | ~np.isnan(table.coordinates.match)
-    weighting = penalty_weights(method, names, owners)
     spec = SolveSpec(
-        method=replace(method, penalty_weights=None, forced=None, forbidden=None),
+        **asked_by(options, names, owners),
         owners=owners,
         firmness=table.firmness,
         constant=constant[owners],
@@ -155,11 +156,8 @@ def prepare(
         rejects=table.coordinates.robust & (table.coordinates.anchor == 0),
         units=table.units,
         variance=np.where(is_exact, 1.0, variance * table.coordinates.gain**2),
-        penalty=Penalty(0.0, diagonal=method.penalize_diagonal, kind=method.penalty, **weighting),
-        max_iter=method.max_iter or ALGORITHMS[method.algorithm].max_iter,
         rows_per_weight=rows_per_weight,
         rounding=1e-6 if is_single else 1e-12,
-        choice=options.path,
         guarded=guarded,
         steps_first=steps_first,
         noise_shares=np.zeros(len(owners)),
@@ -193,7 +191,7 @@ def prepare(
         units=Units.of(gathered.weights, gathered.groups[1], are_repeats=not n_fractional),
         digest=seen.digest,
         notes=notes,
-        warnings=[warning] * bool(sparse_columns) + _few_in_total(layout),
+        warnings=[warning] * bool(sparse_columns) + _few_in_total(layout) + doubts,
     )
     return problem, pass_spec
 

@@ -1,15 +1,17 @@
 """Everything about a fit that is fixed before the first pass."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from iggl_dask.covariance.chance import Chance, Units
 from iggl_dask.covariance.moments import CovarianceSpec
 from iggl_dask.covariance.screen import Screen
+from iggl_dask.design.penalty_weights import penalty_weights
 from iggl_dask.glasso import Penalty
-from iggl_dask.options import MethodOptions, PathOptions
+from iggl_dask.options import MethodOptions, Options, PathOptions
 
 # Without an anchor, a loss may have no finite minimum, and the answer then depends on φ.
 # This is the paper's choice of φ‖W‖₂, and the most that "newton" takes unasked.
@@ -22,7 +24,6 @@ class SolveSpec(CovarianceSpec):
 
     method: MethodOptions
     penalty: Penalty  # without its λ and its scale
-    max_iter: int
     firmness: np.ndarray  # see `LossTable`
     rejects: np.ndarray  # whether a down-weighted cell is free to follow its neighbours
     units: np.ndarray
@@ -63,3 +64,15 @@ class Problem:
     notes: list[str]
     warnings: list[str]
     is_scanned: bool = False  # the rows are gone
+
+
+def asked_by(options: Options, names: Sequence[str], owners: np.ndarray) -> dict[str, Any]:
+    """The fields of a `SolveSpec` that need no look at the rows."""
+    method, weighting = options.method, penalty_weights(options.method, names, owners)
+    return {
+        "method": replace(method, penalty_weights=None, forced=None, forbidden=None),
+        "penalty": Penalty(
+            0.0, diagonal=method.penalize_diagonal, kind=method.penalty, **weighting
+        ),
+        "choice": options.path,
+    }

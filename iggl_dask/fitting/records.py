@@ -1,10 +1,12 @@
-"""The stored form of a checkpoint's records. docs/checkpoint-format.md describes it."""
+"""The stored form of records, in checkpoints and scans. docs/checkpoint-format.md describes it."""
 
 from typing import Any
 
 from iggl_dask.covariance.batches import Batches
-from iggl_dask.covariance.moments import Frozen
+from iggl_dask.covariance.chance import Chance
+from iggl_dask.covariance.moments import Frozen, Moments
 from iggl_dask.design.resampling import Draw
+from iggl_dask.fitting.problem import MeanModel, Problem, SolveSpec
 from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.passes.profile import Profile
 from iggl_dask.passes.spec import Iterate
@@ -27,6 +29,14 @@ _KEYS = {
     Batches: "+ pairs weights steps step_sizes",
     Profile: "+ powers design noise",
     Thresholds: "+ proposal_level n_proposed dispersion background level size ridge",
+    # Scans alone hold these.
+    Problem: "names coordinates loss_names mean n_rows n_units units is_wide digest notes warnings",
+    MeanModel: "names start transform",
+    SolveSpec: "owners constant missing_share total_direction rounding noise_shares n_factors "
+    "firmness rejects units variance rows_per_weight guarded steps_first chance",
+    Chance: "n cumulants clustering informed",
+    Moments: "coefficients frozen entropy weight loss down_weighted unsettled outliers steps "
+    "left_out loadings",
 }
 _NESTED: dict[str, type] = {
     "draw": Draw,
@@ -36,6 +46,7 @@ _NESTED: dict[str, type] = {
     "best": Point,
 }
 _NESTED |= {"points": Point, "profile": Profile, "margins": Margins, "thresholds": Thresholds}
+_NESTED |= {"mean": MeanModel, "chance": Chance}
 
 
 def _attributes(kind: type) -> dict[str, str]:
@@ -53,10 +64,13 @@ def to_record(value: Any) -> Any:
     return [to_record(each) for each in value] if isinstance(value, list) else value
 
 
-def from_record(kind: type | None, record: Any) -> Any:
+def from_record(kind: type | None, record: Any, **rest: Any) -> Any:
+    """`rest` holds the attributes that are not stored."""
     if kind is None or record is None:
         return record
     if isinstance(record, list):
         return [from_record(kind, each) for each in record]
     names = _attributes(kind)
-    return kind(**{names[key]: from_record(_NESTED.get(key), each) for key, each in record.items()})
+    return kind(
+        **{names[key]: from_record(_NESTED.get(key), each) for key, each in record.items()}, **rest
+    )

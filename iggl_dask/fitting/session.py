@@ -2,24 +2,28 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 from iggl_dask._version import __version__
 from iggl_dask.data.opening import open_source
+from iggl_dask.data.source import Source
 from iggl_dask.design.columns import assign_roles
 from iggl_dask.engine.backends import choose_backend
 from iggl_dask.engine.checkpoint import Checkpoint
 from iggl_dask.engine.engine import Engine
-from iggl_dask.engine.progress import open_progress
+from iggl_dask.engine.progress import Progress, open_progress
 from iggl_dask.errors import InputError
 from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.drivers.rows import RowDriver
+from iggl_dask.fitting.drivers.scanned import ScanDriver, inherited, problem_for
 from iggl_dask.fitting.identity import as_setting, as_settings
 from iggl_dask.fitting.outer_loop import ALGORITHMS
 from iggl_dask.fitting.prepare import prepare
+from iggl_dask.fitting.scans.contents import Contents, is_scan, read
+from iggl_dask.fitting.scans.scan import Scan
 from iggl_dask.options import OPTIONS, Options
 
 # The values of later options under which checkpoints of version 1 were made.
@@ -27,6 +31,7 @@ _RULES_OF_VERSION_1 = {"offset_degree": 1, "guard_rare": False, "count_noise": 0
 # These shape a penalised path, so a graph that is to obey them must be chosen along one.
 _OF_A_PATH = {"penalty", "penalty_weights", "standardize", "penalize_diagonal", "algorithm"}
 _OF_A_PATH |= {"n_lams", "max_edges", "lams"}
+_OF_THE_DEFAULT_GRAPH = {"fdr", "min_size"}
 
 
 @contextmanager
@@ -34,50 +39,75 @@ def open_session(
     data: Any, loss: Any, client: Any, options: Options, task: Mapping[str, Any]
 ) -> Iterator[Driver]:
     """Yield the call's driver. `task` holds the call's own arguments."""
-    run = options.run
     ALGORITHMS[options.method.algorithm].check(options.method)
-    checkpoint = Checkpoint(run.checkpoint)
+    checkpoint, scan = Checkpoint(options.run.checkpoint), _scan_in(data, task)
     options, task, notes = _rules_in_force(options, task, checkpoint.version)
     with ExitStack() as stack:
-        progress = stack.enter_context(open_progress(run.progress))
+        progress = stack.enter_context(open_progress(options.run.progress))
         backend = choose_backend(client)
         stack.callback(backend.close)
         backend.greet(progress)
-        wanted, report = _named_columns(options), partial(progress.update, "Reading the input")
-        opened = open_source(
-            data, options.read, scratch=run.scratch, wanted=wanted, progress=report
-        )
-        source = stack.enter_context(opened)
-        progress.finish("Reading the input")
-        roles = assign_roles(source, options.rows)
-        engine = Engine(backend, progress, source, roles.beside, run)
-        # A run keeps its route, though the memory that chose it may have changed.
-        route = (checkpoint.get("route") or "dense") if len(checkpoint) else options.method.route
-        problem, pass_spec = prepare(engine, source, roles, loss, options, task, route)
+        engine_on = partial(Engine, backend, progress, run=options.run)
+        given = {**task, "loss": loss}
+        driver_for: Callable[..., Driver]
+        if scan is None:
+            source = stack.enter_context(_opened(data, options, task.get("by"), progress))
+            progress.finish("Reading the input")
+            roles = assign_roles(source, options.rows, task.get("by"))
+            engine, wish = engine_on(source, roles.beside), options.method.route
+            # A run keeps its route, though the memory that chose it may have changed.
+            route = (checkpoint.get("route") or "dense") if len(checkpoint) else wish
+            problem, pass_spec = prepare(engine, source, roles, loss, options, task, route)
+            shape, digest = [source.n_rows, len(source.names)], f"{problem.digest:016x}"
+            driver_for = partial(RowDriver, pass_spec=pass_spec, cleanup=stack)
+            earlier: dict[str, Any] = {}
+        else:
+            asked = _chosen(options) | ({} if as_setting(loss) == "auto" else {"loss": loss})
+            kept = inherited(scan, asked, task.get("select"))
+            options = Options.from_keywords(kept | _chosen(options) | vars(options.run))
+            engine, problem = engine_on(None, {}), problem_for(scan, options, task)
+            shape, digest = [problem.n_rows, len(problem.names)], scan.digest
+            driver_for = partial(ScanDriver, scan=scan)
+            earlier = {k: v for k, v in scan.settings.items() if k in OPTIONS or k == "loss"}
+            earlier = {k: v for k, v in earlier.items() if k not in _OF_THE_DEFAULT_GRAPH}
         problem.notes.extend(notes)
         groups = options.columns, options.rows, options.method, options.path
-        given = {**task, "loss": loss}
         # The data is known by its content, so a checkpoint survives a move or a new chunking.
         identity = {
-            "the data's shape": [source.n_rows, len(source.names)],
-            "the data's digest": f"{problem.digest:016x}",
+            "the data's shape": shape,
+            "the data's digest": digest,
             "the variables": problem.coordinates,
             **given,
             **{name: value for group in groups for name, value in vars(group).items()},
         }
         del identity["stop_words"]  # the variables show its effect
-        if run.checkpoint:
+        if options.run.checkpoint:
             checkpoint.claim(as_settings(identity), _RULES_OF_VERSION_1)
         if len(checkpoint):
             progress.say(f"Resuming from {checkpoint.place}")
         elif problem.is_wide:
             checkpoint.put("route", "wide")
-        settings = {
-            "data": _shown(data),
-            **as_settings(given | _chosen(options)),
-            "version": __version__,
-        }
-        yield RowDriver(engine, problem, options, settings, checkpoint, pass_spec, stack)
+        settings = {"data": _shown(data), **as_settings(given), **earlier}
+        settings |= {**as_settings(_chosen(options)), "version": __version__}
+        yield driver_for(engine, problem, options, settings, checkpoint)
+
+
+def _scan_in(data: Any, task: Mapping[str, Any]) -> Contents | None:
+    is_saved = isinstance(data, str | os.PathLike) and is_scan(data)
+    if not is_saved and not isinstance(data, Scan):
+        return None
+    if task.get("task") in ("scan", "compare"):
+        raise InputError(f"{task['task']} needs the rows, and a scan has none. Give it the data.")
+    return read(data) if is_saved else data._contents  # type: ignore[no-any-return]
+
+
+def _opened(
+    data: Any, options: Options, by: Any, progress: Progress
+) -> AbstractContextManager[Source]:
+    wanted, report = _named_columns(options, by), partial(progress.update, "Reading the input")
+    return open_source(
+        data, options.read, scratch=options.run.scratch, wanted=wanted, progress=report
+    )
 
 
 def _rules_in_force(
@@ -93,7 +123,8 @@ def _rules_in_force(
     if task.get("select") == "auto" and reasons:
         task = {**task, "select": "pic"}
         notes.append(f"PIC chose λ along a path, as the default graph cannot honour {reasons[0]}.")
-    if task.get("select") != "auto" and (unused := sorted(chosen.keys() & {"fdr", "min_size"})):
+    of_default = _OF_THE_DEFAULT_GRAPH - ({"fdr"} if task.get("task") == "compare" else set())
+    if task.get("select") != "auto" and (unused := sorted(chosen.keys() & of_default)):
         cause = reasons[0] if reasons else "lam, n_edges, a criterion or a path"
         raise InputError(
             f"{unused[0]} belongs to the default graph, and cannot go with {cause}. "
@@ -109,9 +140,9 @@ def _chosen(options: Options) -> dict[str, Any]:
     return {k: v for k, v in given.items() if as_setting(v) != as_setting(OPTIONS[k].default)}
 
 
-def _named_columns(options: Options) -> set[str]:
+def _named_columns(options: Options, by: Any) -> set[str]:
     """The columns that the options name, which a reader must not drop as row labels."""
-    given = [*vars(options.rows).values(), options.columns.columns, options.columns.exclude]
+    given = [*vars(options.rows).values(), options.columns.columns, options.columns.exclude, by]
     listed = [each if isinstance(each, list | tuple) else [each] for each in given]
     return {name for names in listed for name in names if isinstance(name, str)}
 

@@ -187,8 +187,8 @@ def trouble_with(sequence: FitSequence, moments: Moments, solution: Solution) ->
     return ""
 
 
-def out_of_passes(spec: SolveSpec, moments: Moments) -> str:
-    message = f"Not converged after {spec.max_iter} passes. Raise max_iter (--max-iter) or tol."
+def out_of_passes(spec: SolveSpec, moments: Moments, n_passes: int) -> str:
+    message = f"Not converged after {n_passes} passes. Raise max_iter (--max-iter) or tol."
     if (spec.firmness == 0).any():
         growth = (moments.spread / moments.frozen.spread) ** 2
         message += (

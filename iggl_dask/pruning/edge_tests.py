@@ -15,7 +15,6 @@ from iggl_dask._jit import kernel
 from iggl_dask._small_matrices import invert_in_place, pairs_within
 from iggl_dask.pruning.evidence import Evidence
 
-_LEAST_SIZE = 1e-9  # keeps an edge whose two slopes differ in sign
 _EXPLAINED = 0.5  # of the level
 _LEAST_LEFT = 1e-3  # of a variance; without its noise, a block of S can be slightly indefinite
 
@@ -118,9 +117,8 @@ class NodewiseTests(EdgeTests):
 
     @property
     def sizes(self) -> np.ndarray:
-        """Each edge's partial correlation: the geometric mean of its two slopes."""
-        own, other = self.slopes.data, self.slopes.data[self._mirror]
-        return np.sign(own + other) * np.sqrt(np.clip(own * other, _LEAST_SIZE**2, 1))
+        """Each edge's partial correlation: the mean of what its two ends find."""
+        return np.clip((self.partial + self.partial[self._mirror]) / 2, -1, 1)
 
     def precision(self, spread: np.ndarray) -> sparse.csr_array:
         """The matrix with these `sizes`. It need not be definite."""

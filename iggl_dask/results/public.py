@@ -1,6 +1,9 @@
 """The results as users get them: their numbers, joined to the means to save and to draw them."""
 
-from iggl_dask.results.base import Location, ResultData
+from typing import Any
+
+from iggl_dask.results.base import ResultData
+from iggl_dask.results.comparison import ComparisonData
 from iggl_dask.results.graph import GraphData
 from iggl_dask.results.io import exports, storage
 from iggl_dask.results.path import PathData
@@ -9,7 +12,7 @@ from iggl_dask.results.views import plots, report, summary
 
 
 class Result(ResultData):
-    """The methods that `Graph`, `GraphPath` and `Stability` share."""
+    """The methods that all results share."""
 
     save = storage.save
     export = exports.export
@@ -120,24 +123,28 @@ class Stability(StudyData, Result):
     plot = plots.plot_study
 
 
-def load(out: Location) -> Graph | GraphPath | Stability:
-    """Read a saved result.
+class Comparison(ComparisonData, Result):
+    """The graphs of groups of rows, and the edges that differ between them, from `compare`.
 
-    Parameters
+    Attributes
     ----------
-    out : path or URL
-        The folder that `save` or a command wrote, or the `result.zarr` in it.
-
-    Returns
-    -------
-    Graph, GraphPath or Stability
-        What was saved, by this release or any earlier one.
-
-    Examples
-    --------
-    >>> import iggl_dask as ig
-    >>> ig.fit(ig.simulate.gaussian(500, 10).data, n_edges=15).save("out")
-    >>> ig.load("out").n_edges
-    15
+    edges : DataFrame
+        A row for each edge of any group, the most surely changed first: `source`, `target`, a
+        `partial_correlation_<group>` for each group, their `difference` with its `standard_error`
+        and `p_value`, and the `q_value`, which allows for the many tests. With two groups the
+        difference is the second less the first; with more, the largest less the smallest.
+    graphs : dict
+        Each group's `Graph`, by its label. `groups` lists the labels.
+    pooled : Graph
+        The graph of all rows, each taken about the mean of its group.
+    p_value : float
+        The overall test, of no edge differing.
+    fdr : float
+        The false discovery rate of `changed_edges()`.
+    settings, notes, warnings
+        As on `Graph`.
     """
-    return storage.read(out, (Graph, GraphPath, Stability))
+
+    pooled: Graph
+    graphs: dict[Any, Graph]
+    plot = plots.plot_comparison

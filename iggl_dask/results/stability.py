@@ -12,6 +12,7 @@ from iggl_dask.results.base import ResultData
 from iggl_dask.results.edges import edge_list
 from iggl_dask.results.graph import GraphData
 
+_LARGEST_DENSE = 20_000  # 3.2 GB
 _PAIRS_AT_ONCE = 2000  # their replicates are made dense for the quantiles
 # The case-dropping coefficient asks for this correlation, in this share of replicates.
 _CS_CORRELATION = 0.7
@@ -43,12 +44,14 @@ class StudyData(ResultData):
         return int(self.estimates.shape[0])
 
     @cached_property
-    def frequency(self) -> np.ndarray:
-        """The m×m share of replicates with each edge; along a path, its largest share."""
-        matrix = np.zeros((len(self.names), len(self.names)))
-        first, second = self.pairs.T
-        matrix[first, second] = matrix[second, first] = self._pair_frequency
-        return matrix
+    def frequency(self) -> np.ndarray | sparse.csr_array:
+        """The m×m share of replicates with each edge; along a path, its largest share.
+
+        Past 20,000 variables it is a sparse array.
+        """
+        m = len(self.names)
+        upper = sparse.csr_array((self._pair_frequency, tuple(self.pairs.T)), (m, m))
+        return upper + upper.T if m > _LARGEST_DENSE else (upper + upper.T).toarray()
 
     @cached_property
     def edges(self) -> pd.DataFrame:
@@ -141,8 +144,8 @@ class StudyData(ResultData):
     def _table(self) -> pd.DataFrame:
         return self.edges
 
-    def _network(self) -> pd.DataFrame:
-        stable = self.stable_edges()
+    def _network(self, cutoff: float | None = None) -> pd.DataFrame:
+        stable = self.stable_edges(cutoff)
         # A stable edge can be absent from the full fit. The replicates then give its sign.
         mean = self.estimates.sum(axis=0)[self._edge_order[: len(stable)]] / self.n_replicates
         full = stable["partial_correlation"].to_numpy()

@@ -10,10 +10,10 @@ from scipy import sparse
 from iggl_dask.covariance.batches import Batches
 from iggl_dask.covariance.candidates import Candidates, best_of_each
 from iggl_dask.covariance.moments import Moments
-from iggl_dask.errors import InputError
+from iggl_dask.errors import InputError, UnansweredError
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.drivers.base import Driver
-from iggl_dask.fitting.problem import SolveSpec
+from iggl_dask.fitting.problem import Problem, SolveSpec
 from iggl_dask.fitting.sequence import Point
 from iggl_dask.glasso import inverse_of
 
@@ -46,15 +46,14 @@ def batches_for(driver: Driver, points: Sequence[Point], share: float) -> Batche
     problem = driver.problem
     if (way := way_to_resample(driver)) == "rows":
         return None
-    n_units = min(problem.n_units, _MOST_BATCHES)
-    near = nearness(driver, points, math.sqrt(1 / share - 1) if share < 1 else 1.0)
-    kept = kept_pairs(near, len(problem.coordinates), problem.is_wide)
-    is_coarse = share * n_batches_for(kept, n_units) < 1
-    if way == "either" and (is_coarse or _lacking(near, kept) > _MAY_LACK):
+    near = nearness(driver, [] if keeps_all(problem) else points, math.sqrt(1 / share - 1))
+    kept = kept_pairs(problem, near)
+    n_batches = n_batches_for(kept, problem.n_units)
+    if way == "either" and (share * n_batches < 1 or _lacking(near, kept) > _MAY_LACK):
         driver.checkpoint.put("resampling", "rows")
         return None
     driver.checkpoint.put("resampling", "batches")
-    batches = driver.batches(kept, n_batches_for(kept, n_units))
+    batches = driver.batches(kept, n_batches)
     if share * len(batches) < 1:
         raise InputError(
             f"{share:.2%} of the rows is less than one of their {len(batches)} batches. Resample "
@@ -91,9 +90,10 @@ def nearness(driver: Driver, points: Sequence[Point], error: float = 1.0) -> Nea
     `error` is a replicate's standard error, in those of the full data.
     """
     spec, moments = driver.problem.solve_spec, driver.first_moments
-    fits = [point for point in points if point.converged] or list(points[:1])
-    guides = np.unique(np.linspace(0, len(fits) - 1, _MOST_GUIDES).round().astype(int))
-    found = [each for k in guides for each in _near_a_fit(spec, moments, fits[k], error)]
+    fits = [point for point in points if point.precision is not None]
+    found = [Nearness(np.empty(0, int), np.empty(0, int), np.empty(0))]
+    for k in set(np.linspace(0, len(fits) - 1, min(len(fits), _MOST_GUIDES)).round().astype(int)):
+        found += _near_a_fit(spec, moments, fits[k], error)
     for point in fits:
         j, k = sparse.tril(point.precision, -1).nonzero()
         found.append(Nearness(j, k, np.full(len(j), -np.inf)))
@@ -103,8 +103,15 @@ def nearness(driver: Driver, points: Sequence[Point], error: float = 1.0) -> Nea
     return near.only(np.sort(np.unique(keys, return_index=True)[1]))
 
 
-def kept_pairs(near: Nearness, m: int, is_wide: bool) -> sparse.csr_array:
+def keeps_all(problem: Problem) -> bool:
+    return not problem.is_wide and math.comb(len(problem.coordinates), 2) <= _FEWEST_PAIRS
+
+
+def kept_pairs(problem: Problem, near: Nearness) -> sparse.csr_array:
     """The diagonal and the nearest pairs, as many as are needed or cheap."""
+    m, is_wide = len(problem.coordinates), problem.is_wide
+    if keeps_all(problem):
+        return sparse.csr_array(np.tri(m, dtype=bool))
     needed = np.sum(np.isinf(near.distance) if is_wide else near.distance < _NEAR)
     count = max(min(needed, _MOST_PAIRS), _PAIRS_PER_VARIABLE * m // (1 + is_wide), _FEWEST_PAIRS)
     kept = np.arange(len(near.rows)) < count
@@ -158,7 +165,7 @@ def _judge(driver: Driver, near: Nearness, batches: Batches) -> None:
     edges = _lacking(near, batches.pairs, -np.inf)
     share = edges if problem.is_wide else max(edges, _lacking(near, batches.pairs))
     if share > _MAY_LACK and problem.is_scanned:
-        raise InputError(
+        raise UnansweredError(
             f"The scan lacks the batch sums of {share:.0%} of the pairs that could be edges of so "
             "dense a graph. Scan again with this lam or n_edges (--lam, --edges), and for folds "
             "or small subsamples with a smaller lam still. Or ask for a sparser graph."

@@ -29,9 +29,12 @@ _BYTES_PER_CANDIDATE = 300  # twice what a solve holds of each
 def settle_corrections(driver: Driver) -> None:
     """Complete the driver's `SolveSpec`. A checkpoint keeps the choices, so they hold for a run."""
     if driver.is_settled:
+        spec = driver.problem.solve_spec
+        spec = replace(spec, screen=_screen(driver, spec))
+        driver.problem = replace(driver.problem, solve_spec=spec)
         return
     problem, method, (chance, noise) = driver.problem, driver.options.method, driver.column_facts()
-    chosen = {"factors": method.factors, "count_noise": method.count_noise}
+    chosen = driver.corrections
     chosen |= driver.checkpoint.get("corrections") or {}
     spec, before = replace(problem.solve_spec, chance=chance), dict(chosen)
     spec = replace(spec, screen=_screen(driver, spec))
@@ -62,7 +65,9 @@ def _screen(driver: Driver, spec: SolveSpec) -> Screen | None:
     level = min(Screen.usual_level(m), least_lam(driver.settings) * n**0.5 / 2)
     wanted = max(MOST_CANDIDATES * m, _CANDIDATES_PER_EDGE * (driver.settings.get("n_edges") or 0))
     most = int(min(wanted, driver.engine.room() / _BYTES_PER_CANDIDATE))
-    return Screen(n, spec.chance, spec.guarded | prunes, spec.penalty.free, most, level)
+    # A scan must also serve a given λ, at which only guarded pairs are judged by their tails.
+    judged = spec.guarded | (prunes and driver.settings.get("task") != "scan")
+    return Screen(n, spec.chance, judged, spec.penalty.free, most, level)
 
 
 def _of_candidates(S: Candidates, screen: Screen) -> str:

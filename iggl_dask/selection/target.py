@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from iggl_dask.errors import IgglError, InputError
+from iggl_dask.errors import IgglError, InputError, UnansweredError
 from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.options import CRITERIA, SELECTIONS, check_choice, check_number, check_whole
@@ -46,6 +46,8 @@ def fit_graph(
         error = IgglError(point.trouble)
         error.add_note(point.traceback)
         raise error
+    if driver.problem.is_scanned and n_edges and not sequence.prunes:
+        _check_reach(driver, point, n_edges)
     graph = GraphMaker(driver.problem, driver.settings)(point)
     if n_edges is not None and point.n_edges != n_edges:
         is_far = abs(point.n_edges - n_edges) > max(2, 0.02 * n_edges)
@@ -53,3 +55,11 @@ def fit_graph(
             f"No λ was found with {n_edges:,} edges; the nearest has {point.n_edges:,}."
         )
     return graph, point
+
+
+def _check_reach(driver: Driver, point: Point, n_edges: int) -> None:
+    if point.lam < (least := driver.first_moments.covariance.least_lam):
+        raise UnansweredError(
+            f"{n_edges:,} edges need a λ under {least:.3g}, the threshold of this scan. Ask for "
+            f"fewer, or scan again with n_edges={n_edges} (--edges)."
+        )

@@ -1,9 +1,9 @@
 import fsspec
 import pytest
 
+from iggl_dask import load
 from iggl_dask.errors import StorageError
 from iggl_dask.results.io.storage import check_destination, is_result
-from iggl_dask.results.public import load
 from tests.data.s3 import s3_bucket  # noqa: F401
 from tests.results.samples import assert_same, make_graph, make_path
 

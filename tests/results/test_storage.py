@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import zarr
 
+from iggl_dask import load
 from iggl_dask.errors import InputError, StorageError
 from iggl_dask.results.io.storage import check_destination, is_result
-from iggl_dask.results.public import load
 from tests.results.samples import SAMPLES, assert_same, make_graph, make_path, make_study
 
 FROZEN = Path(__file__).parents[1] / "fixtures" / "result_v1"

@@ -42,6 +42,8 @@ class Driver(ABC):
 
     def __post_init__(self) -> None:
         self.is_settled = False  # whether `selection/corrections.py` has done its work
+        method = self.options.method
+        self.corrections = {"factors": method.factors, "count_noise": method.count_noise}
         self._leading = self.checkpoint.get("factors") or (np.empty(0), np.empty(0))
 
     @property

@@ -65,13 +65,17 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
         if any(mark in text for text in texts for mark in ";\t\r"):
             quoting = csv.QUOTE_NONNUMERIC
     rows = guarded.to_csv(index=False, header=False, lineterminator="\n", quoting=quoting)
-    return f"{','.join(table.columns)}\n{rows}".encode(errors="backslashreplace")
+    # A group's name can be part of a heading, though never its start.
+    plain = re.compile(r"[\w .]*").fullmatch
+    header = [name if plain(name) else '"{}"'.format(name.replace('"', '""')) for name in table]
+    return f"{','.join(header)}\n{rows}".encode(errors="backslashreplace")
 
 
 def to_networkx(result: ResultData) -> "nx.Graph":
     """The network, with the signed partial correlation as each edge's `weight`.
 
-    A path gives its chosen graph, and a study its stable graph.
+    A path gives its chosen graph, and a study its stable graph. A comparison gives the edges of all
+    groups, each with its largest size.
     """
     import networkx as nx
 

@@ -16,11 +16,17 @@ import pandas as pd
 from scipy import sparse
 
 from iggl_dask.results.base import ResultData, plain_value
+from iggl_dask.results.comparison import ComparisonData
 from iggl_dask.results.graph import GraphData
 from iggl_dask.results.path import PathData
 from iggl_dask.results.stability import StudyData
 
-_TYPES: dict[str, Any] = {"Graph": GraphData, "GraphPath": PathData, "Stability": StudyData}
+_TYPES: dict[str, Any] = {
+    "Graph": GraphData,
+    "GraphPath": PathData,
+    "Stability": StudyData,
+    "Comparison": ComparisonData,
+}
 _CSR_PARTS = ("data", "indices", "indptr")
 NUMERIC_KINDS = "biuf"
 
@@ -65,6 +71,8 @@ class _Packer:
             return {"type": "series", "index": index, "values": self._column(value, field)}
         if isinstance(value, pd.DataFrame):
             return self._frame(value, field)
+        if field == "graphs" and isinstance(value, dict):
+            return {**self.encode(list(value.values()), field), "labels": list(value)}
         if field == "graphs":
             return {"type": "graphs", "items": [self.encode(graph, "") for graph in value]}
         if isinstance(value, list):
@@ -119,7 +127,10 @@ class _Unpacker:
             case "list":
                 return list(self.lists[node["position"]])
             case "graphs":
-                return [self.decode(item) for item in node["items"]]
+                graphs = [self.decode(item) for item in node["items"]]
+                return (
+                    dict(zip(node["labels"], graphs, strict=True)) if "labels" in node else graphs
+                )
             case "array":
                 if np.dtype(node["dtype"]).kind not in NUMERIC_KINDS:
                     raise ValueError(f"{node['name']} is not numeric")

@@ -12,6 +12,7 @@ from iggl_dask._version import __version__
 from iggl_dask.data.files import explained
 from iggl_dask.errors import StorageError
 from iggl_dask.results.base import Labels, Location, ResultData
+from iggl_dask.results.comparison import ComparisonData
 from iggl_dask.results.io.exports import csv_bytes
 from iggl_dask.results.io.folders import Folder, open_folder
 from iggl_dask.results.io.packing import NUMERIC_KINDS, pack, unpack
@@ -29,6 +30,7 @@ _STORE_KEY = re.compile(r"\w+/(zarr\.json|c/\d+)")
 _OPENINGS = {
     "edges.csv": b"source,target,partial_correlation",
     "stable_edges.csv": b"source,target,partial_correlation",
+    "changed_edges.csv": b"source,target,partial_correlation",
     "scores.csv": b"lam,n_edges,",
     "report.html": b"<!doctype html>\n<!-- iggl-dask report -->",
 }
@@ -42,7 +44,7 @@ def save(
 ) -> None:
     """Write `edges.csv`, `report.html` and `result.zarr`: all of them, or none.
 
-    A path adds `scores.csv`, and a study `stable_edges.csv`.
+    A path adds `scores.csv`, a study `stable_edges.csv`, and a comparison `changed_edges.csv`.
 
     Parameters
     ----------
@@ -59,6 +61,8 @@ def save(
         files["scores.csv"] = csv_bytes(result.scores)
     if isinstance(result, StudyData):
         files["stable_edges.csv"] = csv_bytes(result.stable_edges())
+    if isinstance(result, ComparisonData):
+        files["changed_edges.csv"] = csv_bytes(result.changed_edges())
     files["report.html"] = report_bytes(result, labels)
     store = {f"{_STORE}/{key}": content for key, content in _store_files(result).items()}
     with explained(f"write to {out}", _WRITE_FIX):
@@ -116,7 +120,7 @@ def _is_ours(folder: Folder, name: str) -> bool:
         return _is_store(folder, f"{_STORE}/")
     if not folder.is_file(name):
         return False
-    return folder.read(name, 100).startswith(_OPENINGS[name])
+    return folder.read(name, 100).replace(b'"', b"").startswith(_OPENINGS[name])
 
 
 def _is_store(folder: Folder, prefix: str) -> bool:

@@ -1,19 +1,22 @@
 """What the charts show, apart from how they are drawn."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from iggl_dask.results.base import ResultData
+from iggl_dask.results.comparison import ComparisonData
 from iggl_dask.results.graph import GraphData
 from iggl_dask.results.path import PathData
 from iggl_dask.results.stability import StudyData
-from iggl_dask.results.views.scene import PALETTE
+from iggl_dask.results.views.layers import group_colour
+from iggl_dask.results.views.scene import GREY, PALETTE
 from iggl_dask.results.views.summary import criterion_name, most_down_weighted
 
 BLUE, ORANGE = PALETTE[:2]
 _MOST_ROWS = 20  # named rows that stay legible
+_MOST_DOTS = 2000
 _BINS = 20  # so that the usual cutoffs fall on an edge
 
 
@@ -76,15 +79,53 @@ def frequency_chart(study: StudyData) -> Chart:
 
 
 def interval_chart(study: StudyData) -> Chart:
-    edges = study.edges.head(_MOST_ROWS)
-    rows = [
-        f"{shortened(edge.source, 14)} – {shortened(edge.target, 14)}  {edge.frequency:.0%}"
-        for edge in edges.itertuples()
-    ]
+    """The edges whose frequency is nearest to the cutoff. Those in every replicate come last."""
+    frequency = study.edges["frequency"].to_numpy()
+    nearest = np.lexsort(
+        (-np.arange(len(frequency)), abs(frequency - study.cutoff), frequency == 1)
+    )
+    edges = study.edges.iloc[np.sort(nearest[:_MOST_ROWS])]
+    rows = [f"{_pair(edge)}  {edge.frequency:.0%}" for edge in edges.itertuples()]
     x, low, high = edges[["partial_correlation", "lower", "upper"]].to_numpy(float).T
     marks = Marks("intervals", x, np.arange(len(rows)), low=low, high=high)
     x_label = "partial correlation, with its 95% interval"
-    return Chart("The most frequent edges", x_label, "", [marks], rows=rows, rule=("x", 0, ""))
+    return Chart("The edges most in doubt", x_label, "", [marks], rows=rows, rule=("x", 0, ""))
+
+
+def change_chart(comparison: ComparisonData) -> Chart:
+    """The size in each group of the edges that changed most surely."""
+    changed = comparison.changed_edges()
+    edges = (changed if len(changed) else comparison.edges).head(_MOST_ROWS)
+    marks = [
+        Marks("dots", sizes, np.arange(len(edges)), group_colour(k), shortened(str(label)))
+        for k, (label, sizes) in enumerate(
+            zip(comparison.groups, comparison._sizes(edges).T, strict=True)
+        )
+    ]
+    title = "The surest changes" if len(changed) else "No edge changed; these came nearest"
+    rows = [_pair(edge) for edge in edges.itertuples()]
+    return Chart(title, "partial correlation", "", marks, rows=rows, rule=("x", 0, ""))
+
+
+def agreement_chart(comparison: ComparisonData) -> Chart | None:
+    """Each edge's size in one of two groups, against that in the other."""
+    if len(comparison.groups) != 2:
+        return None
+    edges = comparison.edges.iloc[:: 1 + len(comparison.edges) // _MOST_DOTS]
+    sizes, is_changed = comparison._sizes(edges), (edges["q_value"] <= comparison.fdr).to_numpy()
+    kinds = (~is_changed, GREY, "no clear change"), (is_changed, PALETTE[3], "changed")
+    marks = [
+        Marks("dots", sizes[own, 0], sizes[own, 1], ink, name)
+        for own, ink, name in kinds
+        if own.any()
+    ]
+    first, second = (f"in {shortened(str(label))}" for label in comparison.groups)
+    sampled = "" if len(edges) == len(comparison.edges) else ", of a sample"
+    return Chart(f"Partial correlations{sampled}", first, second, marks, rule=("y", 0, ""))
+
+
+def _pair(edge: Any) -> str:
+    return f"{shortened(edge.source, 14)} – {shortened(edge.target, 14)}"
 
 
 def case_dropping_chart(study: StudyData) -> Chart | None:

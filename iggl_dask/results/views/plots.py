@@ -5,13 +5,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from iggl_dask.errors import InputError, import_extra
+from iggl_dask.options import check_choice
 from iggl_dask.results.base import Labels, ResultData
+from iggl_dask.results.comparison import ComparisonData
 from iggl_dask.results.graph import GraphData
 from iggl_dask.results.path import PathData
 from iggl_dask.results.stability import StudyData
 from iggl_dask.results.views import charts
 from iggl_dask.results.views.charts import Chart, round_ticks
-from iggl_dask.results.views.scene import GREY, INK, PALETTE, Colouring, make_scene
+from iggl_dask.results.views.layers import layers_of
+from iggl_dask.results.views.scene import GREY, INK, PALETTE, Scene, make_scene
 from iggl_dask.results.views.still import make_still
 
 if TYPE_CHECKING:
@@ -33,7 +36,51 @@ def plot_network(result: ResultData, *, ax: "Axes | None" = None, labels: Labels
     """Draw the network. Negative edges are red, and wider edges are stronger."""
     size = (12, 8.5) if len(result._fit().names) > 60 else (8, 5.6)
     margins = {"left": 0, "right": 1, "bottom": 0 if labels is None else 0.08, "top": 1}
-    ax = _axes(ax, size, gridspec_kw=margins)
+    ax, scene = _axes(ax, size, gridspec_kw=margins), make_scene(result, labels)
+    _draw_scene(scene, ax)
+    if labels is not None:
+        colouring = scene.colourings[0]
+        groups = np.unique(colouring.group)[: len(PALETTE)]
+        _legend(ax, [(colouring.colours[k], colouring.titles[k]) for k in groups], "o")
+    return ax
+
+
+def plot_comparison(
+    comparison: ComparisonData,
+    kind: str | None = None,
+    *,
+    ax: "Axes | None" = None,
+    labels: Labels = None,
+) -> "Axes":
+    """Draw "groups", "changes" or "sizes".
+
+    The default is a panel for each group and one for the changes, all in one layout, and returns
+    the last. With `ax` it is the changes alone. "sizes" charts the edges that changed most surely.
+    """
+    kind = kind or ("groups" if ax is None else "changes")
+    check_choice("kind", kind, ("groups", "changes", "sizes"))
+    if kind == "sizes":
+        return _draw(charts.change_chart(comparison), _axes(ax))
+    if kind == "groups" and ax is not None:
+        raise InputError('The groups need a panel each. Drop ax, or give kind="changes".')
+    scene = make_scene(comparison, labels)
+    changes, *groups = layers_of(comparison, scene)
+    layers = [*groups, changes] if kind == "groups" else [changes]
+    n_columns = min(len(layers), 2 if len(layers) == 4 else 3)
+    n_rows, side = -(-len(layers) // n_columns), 9 if len(layers) == 1 else 6
+    margins = {"left": 0, "right": 1, "bottom": 0.07, "top": 0.94, "wspace": 0.03, "hspace": 0.1}
+    size, grid = (side * n_columns, 0.85 * side * n_rows), {"ncols": n_columns, "nrows": n_rows}
+    panels = np.ravel(_axes(ax, size, gridspec_kw=margins, **grid))  # type: ignore[call-overload]
+    for panel in panels:
+        panel.set_axis_off()
+    for panel, layer in zip(panels, layers, strict=False):
+        _draw_scene(layer.over(scene), panel)
+        panel.set_title(charts.shortened(layer.title, 60), **_PLAIN)
+    _legend(panel, changes.key, "_")
+    return panel  # type: ignore[no-any-return]
+
+
+def _draw_scene(scene: Scene, ax: "Axes") -> None:
     from matplotlib.collections import EllipseCollection, LineCollection
     from matplotlib.colors import to_rgba_array
     from matplotlib.font_manager import FontProperties
@@ -52,7 +99,6 @@ def plot_network(result: ResultData, *, ax: "Axes | None" = None, labels: Labels
         }
         ax.add_collection(EllipseCollection(2 * radius, 2 * radius, 0, **where, **style))
 
-    scene = make_scene(result, labels)
     width, height = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     still = make_still(scene, width, height, _FONT, measure)
     colours = to_rgba_array(still.colours)
@@ -74,22 +120,21 @@ def plot_network(result: ResultData, *, ax: "Axes | None" = None, labels: Labels
         ax.text(text.x, text.y, text.text, **style)
     ax.set(xlim=(0, width), ylim=(height, 0), aspect="equal")
     ax.set_axis_off()
-    if labels is not None:
-        _legend(ax, scene.colourings[0], columns=max(1, int(width // 150)))
-    return ax
 
 
-def _legend(ax: "Axes", colouring: Colouring, columns: int) -> None:
+def _legend(ax: "Axes", key: list[tuple[str, str]], marker: str) -> None:
     from matplotlib.lines import Line2D
 
-    groups = np.unique(colouring.group)[: len(PALETTE)]
     legend = ax.legend(
-        [Line2D([], [], marker="o", linestyle="", color=colouring.colours[k]) for k in groups],
+        [
+            Line2D([], [], marker=marker, mew=2 - (marker == "o"), linestyle="", color=colour)
+            for colour, _ in key
+        ],
         # Older versions of matplotlib skip a label that starts with an underscore.
-        [f" {charts.shortened(colouring.titles[k], 30)}" for k in groups],
+        [f" {charts.shortened(title, 30)}" for _, title in key],
         loc="upper center",
         bbox_to_anchor=(0.5, 0.01),
-        ncols=columns,
+        ncols=max(1, int(ax.bbox.width * 72 / ax.figure.dpi // 140)),
         frameon=False,
         fontsize=_FONT + 1,
         handletextpad=0,
@@ -118,7 +163,7 @@ def plot_study(
     """Draw "intervals", "frequency", "case_drop" or the stable "network".
 
     The default is the network if `labels` are given, the case-dropping curve for such a study,
-    and otherwise the most frequent edges with their intervals.
+    and otherwise the edges most in doubt, with their intervals.
     """
     usual = "case_drop" if study.resample == "case_drop" else "intervals"
     kind = kind or (usual if labels is None else "network")
@@ -150,7 +195,7 @@ def _draw(chart: Chart, ax: "Axes") -> "Axes":
             case "line":
                 ax.plot(x, y, ".-", color=colour, label=marks.name)
             case "dots":
-                ax.plot(x, y, "o", color=colour, markersize=4, alpha=0.7)
+                ax.plot(x, y, "o", color=colour, markersize=4, alpha=0.7, label=marks.name)
             case "columns":
                 ax.bar(x, y, width=0.9 * (x[1] - x[0]), color=colour)
             case "bars":
@@ -173,7 +218,8 @@ def _draw(chart: Chart, ax: "Axes") -> "Axes":
         ticks = round_ticks(*ax.get_xlim(), log=True)
         ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False)
+        for entry in ax.legend(frameon=False).get_texts():
+            entry.set(**_PLAIN)
     ax.set(title=chart.title, xlabel=chart.x_label, ylabel=chart.y_label)
     ax.spines[["top", "right"]].set_visible(False)
     return ax

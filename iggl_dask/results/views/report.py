@@ -13,11 +13,14 @@ import pandas as pd
 
 from iggl_dask._version import __version__
 from iggl_dask.results.base import Labels, ResultData, plain_value
+from iggl_dask.results.comparison import ComparisonData
 from iggl_dask.results.stability import StudyData
 from iggl_dask.results.views import charts, summary
+from iggl_dask.results.views.layers import Layer, layers_of
 from iggl_dask.results.views.scene import (
     GREY,
     INK,
+    MOST_EDGES,
     NEGATIVE,
     POSITIVE,
     Scene,
@@ -28,6 +31,7 @@ from iggl_dask.results.views.still import make_still
 from iggl_dask.results.views.svg import measure
 
 _MOST_TABLE_ROWS = 50_000  # keeps the page to a few MB
+_LEAST_FREQUENCY = 0.2  # on the slider; rarer edges are many, and chance
 _MOST_NOTEBOOK_MARKS = 5000  # each is an SVG element, saved with the notebook
 _NOTEBOOK_PAGE = (900, 600)
 _SCRIPTS = ("vendor/force-graph.min.js", "network.js", "atlas.js", "table.js", "report.js")
@@ -38,6 +42,7 @@ _HEADINGS = {
     "upper": "97.5%",
     "standard_error": "std. error",
     "p_value": "p",
+    "q_value": "q",
     "sign_agreement": "same sign",
 }
 
@@ -59,11 +64,15 @@ def _templates() -> jinja2.Environment:
 
 
 def report_bytes(result: ResultData, labels: Labels = None) -> bytes:
-    fit, scene, edges = result._fit(), make_scene(result, labels, may_split=True), result._table()
+    fit, edges, doubtful, layers = result._fit(), result._table(), None, []
+    if isinstance(result, StudyData):
+        frequent = result._network(min(result.cutoff, _LEAST_FREQUENCY))
+        doubtful = frequent[frequent["frequency"] < result.cutoff].head(MOST_EDGES)
+    scene = make_scene(result, labels, may_split=True, extra=doubtful)
     tables = {"edges": _edge_table(fit.names, edges.head(_MOST_TABLE_ROWS))}
     scores = getattr(result, "scores", None)
     scores = scores if isinstance(scores, pd.DataFrame) else fit.selection
-    if scores is not None and fit.edge_tests is None:
+    if scores is not None and fit.edge_tests is None and not isinstance(result, ComparisonData):
         tables["scores"] = _columns(scores)
     if len(fit.outliers):
         tables["outliers"] = _columns(fit.outliers)
@@ -74,21 +83,29 @@ def report_bytes(result: ResultData, labels: Labels = None) -> bytes:
     outliers = [charts.outlier_share_chart(fit)]
     outliers += [charts.outlier_chart(fit)] if len(fit.outliers) else []
     groups: dict[str, Any] = {"path": charts.path_charts(result), "study": study}
-    groups["outliers"] = outliers
-    data = {"network": _network_data(scene, fit.losses), "tables": tables}
+    groups |= {"outliers": outliers, "changes": []}
+    data: dict[str, Any] = {"network": _network_data(scene, fit.losses), "tables": tables}
+    if isinstance(result, ComparisonData):
+        layers, groups["path"] = layers_of(result, scene), []
+        if len(edges):
+            groups["changes"] = [charts.change_chart(result), charts.agreement_chart(result)]
+    data["layers"] = [_layer_data(layer) for layer in layers]
+    if isinstance(result, StudyData):
+        data["frequency"] = edges["frequency"].head(len(scene.ends)).tolist()
     script = "\n".join(map(_asset, _SCRIPTS))
-    settings = fit.settings | result.settings
     page = _templates().get_template("report.html")
     return page.render(
         **_words(result),
         version=__version__,
         is_shrunk=fit.edge_tests is None,
-        is_study=isinstance(result, StudyData),
+        cutoff=result.cutoff if isinstance(result, StudyData) else None,
+        least_frequency=min(data.get("frequency") or [1.0]),
+        layers=layers,
         scene=scene,
         tables=tables,
         unlisted_edges=max(0, len(edges) - _MOST_TABLE_ROWS),
         charts={name: [_figure(c) for c in group if c] for name, group in groups.items()},
-        settings={name: _setting(value) for name, value in settings.items() if value is not None},
+        settings={name: _setting(value) for name, value in _applied(result).items()},
         # With no "<" in it, the data cannot close its element or open another.
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         style=_asset("report.css"),
@@ -101,13 +118,24 @@ def report_bytes(result: ResultData, labels: Labels = None) -> bytes:
 def notebook_html(result: ResultData) -> str:
     """Static HTML, because notebooks drop the scripts of outputs that they do not trust."""
     marks = len(result._network())
-    scene = still = None
+    scene, still, key = None, None, []
     if marks and marks + len(result._fit().names) <= _MOST_NOTEBOOK_MARKS:
         scene = make_scene(result)
+        if isinstance(result, ComparisonData):
+            changes = layers_of(result, scene)[0]
+            scene, key = changes.over(scene), changes.key
         still = make_still(scene, *_NOTEBOOK_PAGE, font=11, measure=_rough_width)
     page = _templates().get_template("notebook.html")
-    edges = summary.top_edges(result).to_dict("records")
-    return page.render(**_words(result), edges=edges, scene=scene, still=still, page=_NOTEBOOK_PAGE)
+    edges = summary.top_edges(result).filter(regex="^(source|target|partial_correlation|frequency)")
+    return page.render(
+        **_words(result),
+        headings=[(name, _heading(name)) for name in edges],
+        edges=edges.to_dict("records"),
+        scene=scene,
+        still=still,
+        key=key,
+        page=_NOTEBOOK_PAGE,
+    )
 
 
 def _figure(chart: charts.Chart) -> str:
@@ -126,6 +154,36 @@ def _words(result: ResultData) -> dict[str, Any]:
         "notes": notes,
         "warnings": warnings,
     }
+
+
+def _applied(result: ResultData) -> dict[str, Any]:
+    """The settings that had an effect."""
+    settings = result._fit().settings | result.settings
+    if isinstance(result, StudyData):
+        settings.setdefault("seed", 0)
+    has_effect = {
+        "fraction": settings.get("resample") == "subsample",
+        "seed": isinstance(result, StudyData | ComparisonData)
+        or settings.get("select") in ("cv", "stars"),
+        "ebic_gamma": result._fit().selection is not None,
+        "n_folds": settings.get("select") == "cv",
+        **dict.fromkeys(("n_subsamples", "stars_threshold"), settings.get("select") == "stars"),
+    }
+    return {k: v for k, v in settings.items() if v is not None and has_effect.get(k, True)}
+
+
+def _layer_data(layer: Layer) -> dict[str, Any]:
+    inks, ink = np.unique(layer.colours, return_inverse=True)
+    looks = {
+        name: np.round(getattr(layer, name), 3).tolist()
+        for name in ("weight", "emphasis", "opacity")
+    }
+    return {**looks, "inks": inks.tolist(), "ink": ink.tolist(), "key": layer.key}
+
+
+def _heading(name: str) -> str:
+    group = name.removeprefix("partial_correlation_")
+    return _HEADINGS.get(name, name.replace("_", " ")) if group == name else f"in {group}"
 
 
 def _setting(value: Any) -> str:
@@ -157,7 +215,7 @@ def _columns(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [
         {
             "key": name,
-            "title": _HEADINGS.get(name, name.replace("_", " ")),
+            "title": _heading(name),
             "values": _numbers(column)
             if column.dtype.kind in "iuf"
             else column.fillna("").astype(str).tolist(),

@@ -49,14 +49,23 @@ class Scene:
     weight: np.ndarray
     emphasis: np.ndarray
     opacity: np.ndarray
+    edge_colours: list[str]
     colourings: list[Colouring]
     hidden_edges: int
     lone_spacing: float
     atlas: Atlas | None  # with one, the nodes have no places
 
 
-def make_scene(result: ResultData, labels: Labels = None, may_split: bool = False) -> Scene:
-    """If it `may_split`, a large graph gets an atlas, and keeps all its edges."""
+def make_scene(
+    result: ResultData,
+    labels: Labels = None,
+    may_split: bool = False,
+    extra: pd.DataFrame | None = None,
+) -> Scene:
+    """If it `may_split`, a large graph gets an atlas, and keeps all its edges.
+
+    The `extra` edges come last, and play no part in the layout.
+    """
     names, edges = result._fit().names, result._network()
     given = node_labels(names, labels)
     is_split = may_split and (len(names) > _MOST_NODES or len(edges) > MOST_EDGES)
@@ -75,11 +84,18 @@ def make_scene(result: ResultData, labels: Labels = None, may_split: bool = Fals
     if given is not None:
         colourings.insert(0, _by_label(given, points, community))
         points[lone[np.argsort(colourings[0].group[lone], kind="stable")]] = points[lone]
-    typical = np.quantile(np.abs(weight), 0.97) if len(weight) else 1.0
-    emphasis = np.minimum(np.abs(weight) / (typical or 1), 1)
+    usual = weight
+    if extra is not None:
+        ends, weight = (
+            np.vstack([ends, edge_ends(names, extra)]),
+            np.append(weight, extra["weight"]),
+        )
+    emphasis = emphasis_of(weight, usual)
     # Long edges fade, the more so when there are many, or they would bury the communities.
     bridge = community[ends[:, 0]] != community[ends[:, 1]]
-    fade = np.where(bridge, np.clip(12 / np.sqrt(bridge.sum() + 1), 0.15, 1), 1) ** (not is_split)
+    fade = np.where(bridge, np.clip(12 / np.sqrt(bridge[: len(usual)].sum() + 1), 0.15, 1), 1) ** (
+        not is_split
+    )
     size = np.sqrt(strength / (strength.max() or 1))
     return Scene(
         names=names,
@@ -90,11 +106,21 @@ def make_scene(result: ResultData, labels: Labels = None, may_split: bool = Fals
         weight=weight,
         emphasis=emphasis,
         opacity=(0.14 + 0.6 * emphasis) * fade,
+        edge_colours=sign_colours(weight),
         colourings=colourings,
         lone_spacing=float(np.hypot(*(points[lone] - points[lone[:1]]).T)[1:].min(initial=9)),
         hidden_edges=len(edges) - len(drawn),
         atlas=make_atlas(affinity, community) if is_split else None,
     )
+
+
+def emphasis_of(weight: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    typical = np.quantile(np.abs(usual), 0.97) if len(usual) else 1.0
+    return np.minimum(np.abs(weight) / (typical or 1), 1)
+
+
+def sign_colours(weight: np.ndarray) -> list[str]:
+    return [NEGATIVE if each < 0 else POSITIVE for each in weight]
 
 
 def edge_ends(names: list[str], edges: pd.DataFrame) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from iggl_dask.results.views.charts import shortened
-from iggl_dask.results.views.scene import INK, NEGATIVE, POSITIVE, Scene
+from iggl_dask.results.views.scene import INK, POSITIVE, Scene
 
 _MOST_LABELS_TRIED = 1500  # no page has room for more, and each is tested against all
 
@@ -86,7 +86,7 @@ def make_still(
         radius=radius,
         colours=[colouring.colours[group] for group in colouring.group],
         halo=min(0.95 * unit, 3 * font),
-        edge_colours=[NEGATIVE if weight < 0 else POSITIVE for weight in scene.weight],
+        edge_colours=scene.edge_colours,
         edge_widths=(0.4 + 1.4 * scene.emphasis) * np.clip(unit / (2 * font), 0.6, 1.6),
         edge_opacity=scene.opacity,
         texts=texts,

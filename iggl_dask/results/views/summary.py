@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from iggl_dask.results.base import ResultData
+from iggl_dask.results.comparison import ComparisonData
 from iggl_dask.results.graph import GraphData
 from iggl_dask.results.path import PathData
 from iggl_dask.results.stability import StudyData
@@ -21,13 +22,25 @@ Facts = list[tuple[str, str]]
 
 def summary(result: ResultData) -> str:
     """A short account of the result, in plain text."""
-    rows = facts(result)
-    width = max(len(label) for label, _ in rows)
-    blocks = [[headline(result), *(f"  {label:<{width}}  {text}" for label, text in rows)]]
-    if len(edges := top_edges(result)):
+    listed = []
+    if isinstance(result, ComparisonData):
+        if len(edges := top_edges(result)):
+            within = ", ".join(map(str, result.groups))
+            listed = [
+                f"Surest changes, with their partial correlations in {within}",
+                *_edge_lines(edges),
+            ]
+    elif len(edges := top_edges(result)):
         kind = "Most stable" if isinstance(result, StudyData) else "Strongest"
-        blocks.append([f"{kind} edges, with their partial correlations", *_edge_lines(edges)])
-    notes, warnings = messages(result)
+        listed = [f"{kind} edges, with their partial correlations", *_edge_lines(edges)]
+    return account(headline(result), facts(result), listed, *messages(result))
+
+
+def account(
+    title: str, rows: Facts, listed: list[str], notes: list[str], warnings: list[str]
+) -> str:
+    width = max(len(label) for label, _ in rows)
+    blocks = [[title, *(f"  {label:<{width}}  {text}" for label, text in rows)], listed]
     blocks.append([f"Note: {text}" for text in notes] + [f"Warning: {text}" for text in warnings])
     return "\n\n".join("\n".join(map(printable, block)) for block in blocks if block)
 
@@ -50,6 +63,9 @@ def headline(result: ResultData) -> str:
     if isinstance(result, StudyData):
         return f"Stability study: {variables}, {counted(len(result.stable_edges()), 'stable edge')}"
     edges = counted(len(result._table()), "edge")
+    if isinstance(result, ComparisonData):
+        changed = f"{len(result.changed_edges()):,} of {edges} changed"
+        return f"Comparison of {len(result.groups)} groups: {variables}, {changed}"
     if isinstance(result, PathData):
         choice = "none chosen" if result.selected is None else f"{edges} in the chosen one"
         return f"Path of {counted(len(result), 'graph')}: {variables}, {choice}"
@@ -57,12 +73,13 @@ def headline(result: ResultData) -> str:
 
 
 def top_edges(result: ResultData) -> pd.DataFrame:
-    return result._network().head(_TOP_EDGES)
+    is_comparison = isinstance(result, ComparisonData)
+    return (result.changed_edges() if is_comparison else result._network()).head(_TOP_EDGES)  # type: ignore[attr-defined]
 
 
 def messages(result: ResultData) -> tuple[list[str], list[str]]:
     """The notes and the warnings of a result and of its main fit, each once."""
-    fit = result._fit()
+    fit = result if isinstance(result, ComparisonData) else result._fit()
     notes, warnings = result.notes + fit.notes, result.warnings + fit.warnings
     return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
 
@@ -70,6 +87,8 @@ def messages(result: ResultData) -> tuple[list[str], list[str]]:
 def facts(result: ResultData) -> Facts:
     fit = result._fit()
     rows = [("Rows", f"{fit.n_rows:,}"), ("Losses", _losses(fit))]
+    if isinstance(result, ComparisonData):
+        return rows + _comparison(result)
     if isinstance(result, PathData):
         rows.append(("Path", _grid(result)))
         if result.selected is None:
@@ -173,6 +192,20 @@ def _study(study: StudyData) -> Facts:
     return rows
 
 
+def _comparison(comparison: ComparisonData) -> Facts:
+    rows = [
+        ("Group", f"{label}: {counted(graph.n_rows, 'row')}, {counted(graph.n_edges, 'edge')}")
+        for label, graph in comparison.graphs.items()
+    ]
+    changed, p_value = counted(len(comparison.changed_edges()), "edge"), comparison.p_value
+    shown = f"= {p_value:.2g}" if p_value >= 1e-99 else "< 1e-99"
+    return [
+        *rows,
+        ("Changed", f"{changed}, at a false discovery rate of {comparison.fdr:g}"),
+        ("Overall test", f"p {shown}, for no edge differing"),
+    ]
+
+
 def _edge_lines(edges: pd.DataFrame) -> list[str]:
     pairs = [
         f"{printable(source)} -- {printable(target)}"
@@ -180,8 +213,11 @@ def _edge_lines(edges: pd.DataFrame) -> list[str]:
     ]
     width = min(max(map(len, pairs)), 2 * _NAME_WIDTH)
     lines = []
-    for pair, edge in zip(pairs, edges.itertuples(), strict=True):
-        line = f"  {pair:<{width}}  {edge.partial_correlation:+.3f}"
+    sizes = edges.filter(regex="^partial_correlation").to_numpy()
+    for pair, edge, own in zip(pairs, edges.itertuples(), sizes, strict=True):
+        line = f"  {pair:<{width}}  {'  '.join(f'{size:+.3f}' for size in own)}"
+        if "difference" in edges:
+            line += f"  differ by {edge.difference:+.3f}"
         if "standard_error" in edges:
             line += f" ± {edge.standard_error:.3f}"
         if "frequency" in edges:

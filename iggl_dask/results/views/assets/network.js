@@ -11,6 +11,7 @@ class Network {
       return { id, name, text, x, y, size: data.size[id], rank: data.prominence[id], links: [] };
     });
     this.links = data.ends.map(([first, second], k) => ({
+      id: k,
       source: this.nodes[first],
       target: this.nodes[second],
       weight: data.weight[k],
@@ -18,15 +19,13 @@ class Network {
       opacity: data.opacity[k],
       shown: true,
     }));
-    for (const link of this.links) {
-      link.source.links.push(link);
-      link.target.links.push(link);
-    }
     this.byRank = [...this.nodes].sort((a, b) => b.rank - a.rank);
     this.drawn = this.lone = [];
+    this.admit(this.links);
     this.loneSpacing = data.lone_spacing;
     this.colouring = data.colourings[0];
     this.focus = this.chosen = this.hovered = null;
+    this.loneOf = "an edge";
     this.labels = [];
     this.widths = new Map();
     this.graph = new ForceGraph(element)
@@ -59,10 +58,19 @@ class Network {
     addEventListener("scroll", () => (this.engaged = false));
   }
 
+  // Make these links the edges of the graph.
+  admit(links) {
+    for (const node of this.nodes) node.links = [];
+    for (const link of links) {
+      link.source.links.push(link);
+      link.target.links.push(link);
+    }
+  }
+
   // Put these on the canvas, in place of what was there.
   draw(nodes, links) {
     this.drawn = [...nodes].sort((a, b) => b.rank - a.rank);
-    this.lone = nodes.length > 1 ? nodes.filter((node) => !node.links.length) : [];
+    this.lone = nodes.length > 1 ? nodes.filter((node) => !node.size) : [];
     this.hovered = null;
     links.forEach((link, k) => (link.minor = k >= 2500));
     this.graph.graphData({ nodes, links });
@@ -132,7 +140,7 @@ class Network {
     if (touches(this.chosen) || touches(this.hovered)) opacity = 0.9;
     // Edges that look alike are stroked together, so few distinct looks draw faster.
     const alpha = (6 * Math.round((opacity * 255) / 6)).toString(16).padStart(2, "0");
-    return (link.weight < 0 ? this.inks.negative : this.inks.positive) + alpha;
+    return (link.ink ?? (link.weight < 0 ? this.inks.negative : this.inks.positive)) + alpha;
   }
 
   linkWidth(link) {
@@ -256,7 +264,7 @@ class Network {
     if (this.lone.length && !this.focus) {
       const extreme = (pick, key) => this.lone.map((node) => node[key]).reduce((a, b) => pick(a, b));
       wanted.unshift({
-        text: `${this.lone.length.toLocaleString("en")} without an edge`,
+        text: `${this.lone.length.toLocaleString("en")} without ${this.loneOf}`,
         x: (extreme(Math.min, "left") + extreme(Math.max, "left")) / 2,
         y: extreme(Math.min, "top") - (nameLone ? 34 : 11),
         ...{ size: 11, gap: 0, colour: "#6b7685" },

@@ -1,11 +1,14 @@
 // Ties the network, its side panel and the tables together.
 const byId = (id) => document.getElementById(id);
-const { network: scene, tables } = JSON.parse(byId("data").textContent);
+const { network: scene, tables, layers, frequency } = JSON.parse(byId("data").textContent);
 const network = new Network(byId("network"), scene, pick);
 const MOST_ENTRIES = 500;
 const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
 const atlas = scene.atlas && new Atlas(network, scene.atlas, scene.colourings.at(-1));
 const hint = (text) => make("p", { className: "hint" }, text);
+
+let showAgain = overview;
+let strongestFirst;
 
 function pick(node) {
   if (node?.members) showGroup(node.name, node.members);
@@ -39,6 +42,7 @@ function heading(text) {
 }
 
 function overview() {
+  showAgain = overview;
   byId("search").value = "";
   if (atlas) atlas.overview();
   else network.light(null);
@@ -66,6 +70,7 @@ function reset() {
 }
 
 function showGroup(title, nodes) {
+  showAgain = () => showGroup(title, nodes);
   atlas?.open(nodes);
   network.light(atlas ? null : nodes);
   network.frame(atlas ? network.drawn : nodes);
@@ -73,6 +78,7 @@ function showGroup(title, nodes) {
 }
 
 function choose(node, travel = false) {
+  showAgain = () => choose(node);
   const links = [...node.links].sort((a, b) => Math.abs(b.weight) - Math.abs(a.weight));
   const other = (link) => (link.source === node ? link.target : link.source);
   const around = [node, ...links.map(other)];
@@ -94,6 +100,39 @@ function matches() {
     (name === typed) + (name.toLowerCase() === query) + name.toLowerCase().startsWith(query);
   const found = network.byRank.filter(({ name }) => name.toLowerCase().includes(query));
   return found.sort((a, b) => closeness(b) - closeness(a));
+}
+
+// A study's edges are those frequent enough, and a comparison's those of the chosen layer.
+function admitEdges() {
+  let links = network.links;
+  if (frequency) {
+    const least = +byId("frequency").valueAsNumber.toFixed(1);
+    links = links.filter(({ id }) => 100 * frequency[id] > least - 1e-9);
+    byId("frequency-shown").value = `in ${least}% or more`;
+  }
+  if (layers.length) {
+    const { weight, emphasis, opacity, inks, ink, key } = layers[byId("layer").selectedIndex];
+    for (const link of links) {
+      const { id } = link;
+      Object.assign(link, { weight: weight[id], emphasis: emphasis[id], opacity: opacity[id], ink: inks[ink[id]] });
+    }
+    links = links.filter((link) => link.opacity);
+    byId("layer-key").replaceChildren(...key.map(([colour, text]) => {
+      const line = make("i", { className: "line" });
+      line.style.background = colour;
+      return make("span", { className: "key" }, line, text);
+    }));
+    for (const sign of ["positive", "negative"]) {
+      Object.assign(byId(`show-${sign}`), { checked: true }).parentNode.hidden = key.length > 0;
+    }
+  }
+  for (const link of network.links) link.shown = false;
+  network.admit(links);
+  const strength = (link) => (link.ink ? link.emphasis : 0) + Math.abs(link.weight) / (link.ink ? 1e3 : 1);
+  strongestFirst = [...links].sort((a, b) => strength(b) - strength(a));
+  Object.assign(byId("edge-count"), { max: links.length, value: links.length });
+  filterEdges();
+  showAgain();
 }
 
 function filterEdges() {
@@ -126,9 +165,9 @@ byId("picture").onclick = () => {
   make("a", { href, download: "network.png" }).click();
 };
 
-const strongestFirst = [...network.links].sort((a, b) => Math.abs(b.weight) - Math.abs(a.weight));
-Object.assign(byId("edge-count"), { max: strongestFirst.length, value: strongestFirst.length });
-byId("controls").oninput = filterEdges;
+byId("controls").oninput = ({ target }) =>
+  ["frequency", "layer"].includes(target.id) ? admitEdges() : filterEdges();
+if (frequency) network.loneOf = "a stable edge";
 for (const sign of ["positive", "negative"]) {
   document.documentElement.style.setProperty(`--${sign}`, scene.inks[sign]);
 }
@@ -138,5 +177,4 @@ for (const holder of document.querySelectorAll("[data-table]")) {
     byId("explorer").scrollIntoView({ behavior: "smooth", block: "nearest" });
   });
 }
-filterEdges();
-overview();
+admitEdges();

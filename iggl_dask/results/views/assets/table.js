@@ -22,12 +22,15 @@ function bar(value, largest) {
 function showTable(holder, columns, names, onNode) {
   const PAGE = 15;
   const percent = (value) => `${+(100 * value).toFixed(1)}%`;
+  const chance = (value) => (value < 1e-99 ? "< 1e-99" : small(value));
   const formats = {
     partial_correlation: signed,
     lower: signed,
     upper: signed,
     standard_error: small,
-    p_value: (value) => (value < 1e-99 ? "< 1e-99" : small(value)),
+    difference: signed,
+    p_value: chance,
+    q_value: chance,
     frequency: percent,
     sign_agreement: percent,
   };
@@ -49,7 +52,7 @@ function showTable(holder, columns, names, onNode) {
     if (column.nodes) {
       element.append(make("button", { title: value, onclick: () => onNode(column.nodes[row]) }, value));
     } else if (value !== null) {
-      element.append(column.numeric ? (formats[column.key] ?? plain)(value) : value);
+      element.append(column.numeric ? (formats[column.key.replace(/(?<=^partial_correlation)_.*/s, "")] ?? plain)(value) : value);
     }
     if (column.key === "partial_correlation") element.append(bar(value, column.largest));
     return element;

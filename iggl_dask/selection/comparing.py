@@ -1,0 +1,151 @@
+"""A graph for each group of rows, and the edges that differ. docs/comparing.md has the method."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from iggl_dask.covariance.batches import Batches
+from iggl_dask.covariance.corrections import with_noise
+from iggl_dask.covariance.moments import Moments
+from iggl_dask.errors import InputError
+from iggl_dask.fitting import w_step
+from iggl_dask.fitting.drivers.base import Driver
+from iggl_dask.fitting.drivers.groups import driver_of_group
+from iggl_dask.fitting.drivers.rows import RowDriver
+from iggl_dask.fitting.sequence import Point
+from iggl_dask.passes.spec import Iterate
+from iggl_dask.pruning.edge_tests import NodewiseTests
+from iggl_dask.pruning.evidence import Evidence
+from iggl_dask.pruning.growing import nodewise_ridge
+from iggl_dask.results.edges import edge_list, strongest_between
+from iggl_dask.results.public import Comparison, Graph
+from iggl_dask.selection.batching import n_batches_for
+from iggl_dask.selection.differences import Sizes, differences, q_values
+from iggl_dask.selection.target import Target, fit_graph
+
+_MOST_BATCHES = 128  # each costs a regression of every variable, and they give an error to 6%
+_FEWEST_UNITS = 5
+
+
+class _Group(NamedTuple):
+    label: object
+    driver: RowDriver
+    graph: Graph
+    point: Point
+
+
+def run_comparison(driver: Driver, target: Target) -> Comparison:
+    assert isinstance(driver, RowDriver) and driver.pass_spec.layout.parts is not None
+    if driver.options.method.algorithm != "newton":
+        raise InputError('compare needs the default algorithm; drop algorithm="mm".')
+    labels, before = driver.pass_spec.layout.parts.labels, driver.problem
+    pooled, point = fit_graph(driver, target)
+    groups = []
+    for number, label in enumerate(labels):
+        driver.engine.progress.say(f"Group {number + 1} of {len(labels)}: {label!r}")
+        own = driver_of_group(driver, number, before)
+        groups.append(_Group(label, own, *fit_graph(own, target)))
+    graphs = {group.label: group.graph for group in groups}
+    warnings = [
+        f"In {label}: {text}"
+        for label, graph in graphs.items()
+        for text in graph.warnings
+        if text not in pooled.warnings
+    ]
+    return Comparison(
+        pooled=pooled,
+        graphs=graphs,
+        edges=_edge_table(driver, pooled, point, groups),
+        fdr=driver.options.path.fdr,
+        settings=dict(driver.settings),
+        notes=list(driver.problem.notes),
+        warnings=[*pooled.warnings, *warnings],
+    )
+
+
+def _edge_table(
+    driver: RowDriver, pooled: Graph, point: Point, groups: list[_Group]
+) -> pd.DataFrame:
+    spec = driver.problem.solve_spec
+    assert spec.chance is not None
+    support = sparse.csr_array(sum(group.point.precision != 0 for group in groups))
+    rows, columns = sparse.tril(support, -1, "csr").tocoo().coords
+    sizes = _sizes(driver, point, groups, support)
+    # The rows on which a rare column's edges rest.
+    n_behind = spec.chance.errors_of_variances() ** -2
+    table = differences(sizes, np.minimum(n_behind[rows], n_behind[columns]))
+    first, second, m = spec.owners[columns], spec.owners[rows], len(pooled.names)
+    # An edge of categorical variables is the best of several tries.
+    n_tries = np.bincount(spec.owners)
+    table["p_value"] = np.minimum(table["p_value"] * n_tries[first] * n_tries[second], 1)
+    shown = strongest_between(first, second, 2 - table["p_value"].to_numpy())
+    table, first, second = table.iloc[shown], first[shown], second[shown]
+    shared = edge_list(pooled.precision, pooled.owners)[:2]
+    is_shared = np.isin(first * m + second, shared[0] * m + shared[1])
+    names = np.array(pooled.names, object)
+    in_each = {
+        f"partial_correlation_{group.label}": own.estimates[shown]
+        for group, own in zip(groups, sizes, strict=True)
+    }
+    ends = pd.DataFrame({"source": names[first], "target": names[second], **in_each}, table.index)
+    table = ends.join(table)
+    table["q_value"] = q_values(table["p_value"].to_numpy(), is_shared, len(shared[0]), m)
+    order = np.lexsort((-table["difference"].abs(), table["p_value"], table["q_value"]))
+    return table.iloc[order].reset_index(drop=True)
+
+
+def _sizes(
+    driver: RowDriver, pooled: Point, groups: list[_Group], support: sparse.csr_array
+) -> list[Sizes]:
+    """Every group is measured alike: with one support, one filling of cells and one noise."""
+    spec, engine, at = driver.problem.solve_spec, driver.engine, None
+    assert spec.chance is not None and pooled.precision is not None
+    if driver.problem.rereads:
+        assert pooled.coefficients is not None and pooled.noise_shares is not None
+        precision = with_noise(pooled.precision, pooled.noise_shares * pooled.variance)
+        at = Iterate(precision, pooled.coefficients, pooled.phi)
+    pairs = sparse.tril(support @ support, format="csr").sorted_indices()
+    n_batches = n_batches_for(pairs, min(driver.problem.n_units, _MOST_BATCHES))
+    frozen = [group.driver.first_moments.frozen for group in groups]
+    shares = np.min([np.where(each.isolated, 1, each.noise_shares) for each in frozen], axis=0)
+    tasks = []
+    for group in groups:
+        own = group.driver
+        moments = own.moments_at(at) if at else own.first_moments
+        batches = own.batches_about(moments, at, pairs, n_batches)
+        if np.count_nonzero(batches.weights) < _FEWEST_UNITS:
+            raise InputError(
+                f"{group.label!r} has rows in under {_FEWEST_UNITS} of the sets that `groups` "
+                "marks, which gives no standard error. Use finer groups, or more of them."
+            )
+        moments = w_step.completed(own.problem.solve_spec, moments, at) if at else moments
+        listed = batches.listed(moments.covariance, np.ones(n_batches))
+        evidence = Evidence(listed, shares * (shares < 1), spec.chance)
+        fixed = replace(moments, covariance=listed), batches, evidence, support
+        tasks.append(engine.call("jackknife", _jackknife, *fixed, lazy=[], spread=True))
+    return engine.compute("Testing the edges", tasks)
+
+
+def _jackknife(
+    moments: Moments, batches: Batches, evidence: Evidence, support: sparse.csr_array
+) -> Sizes:
+    """The sizes, and their variances from leaving out each batch. `evidence.noise` is a share."""
+    ridge = nodewise_ridge(evidence.chance)
+
+    def sizes(weights: np.ndarray) -> np.ndarray:
+        S = batches.reweighted(moments, weights, is_whole=False).covariance
+        own = replace(evidence, observed=S, noise=evidence.noise * S.variance)
+        tests = NodewiseTests(own, support, ridge)
+        return tests.sizes[tests.rows > tests.columns]
+
+    whole = sizes(np.ones(len(batches)))
+    variances = np.zeros(len(whole))
+    for weights, share in zip(
+        1 - np.eye(len(batches)), batches.weights / moments.weight, strict=True
+    ):
+        if share:
+            variances += (1 - share) * (sizes(weights) - whole) ** 2
+    return Sizes(whole, variances, moments.weight, int(np.count_nonzero(batches.weights)))
