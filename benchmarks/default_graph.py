@@ -5,13 +5,9 @@
 Prints Markdown. An entry is the mean over the seeds, each of which makes a data set or a split.
 """
 
-import argparse
 import os
-import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from functools import cache, partial
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +16,7 @@ from scipy import sparse
 
 import iggl_dask as ig
 from benchmarks import default_graph_data as made
+from benchmarks import seeded
 from benchmarks.measuring import prepared
 from iggl_dask import simulate
 from iggl_dask.results.edges import edge_list
@@ -27,8 +24,6 @@ from iggl_dask.selection.corrections import settle_corrections
 
 RELEASED = {"offset_degree": 1, "guard_rare": False, "count_noise": 0}
 N_COMMONEST = 600
-
-Row = tuple[str, Callable[[int], list[float]]]
 
 
 @cache
@@ -103,7 +98,7 @@ COUNTS = {
     "copula": made.copula_counts,
 }
 ACCURACY = ["F1", "false share", "PIC: F1", "PIC: false share"]
-TABLES: dict[str, tuple[list[str], list[Row]]] = {
+TABLES: dict[str, seeded.Table] = {
     "counts": (
         [*ACCURACY, "found at the true count", "released: the same"],
         [
@@ -147,39 +142,5 @@ TABLES: dict[str, tuple[list[str], list[Row]]] = {
 }
 
 
-def quietly(measure: Callable[[int], list[float]], seed: int) -> list[float]:
-    with warnings.catch_warnings(action="ignore", category=ig.IgglWarning):
-        return measure(seed)
-
-
-def markdown(name: str, seeds: range, each: Callable[..., Any] = map) -> Iterator[str]:
-    headings, rows = TABLES[name]
-    yield f"| {name}, {len(seeds)} seeds | {' | '.join(headings)} |"
-    yield "|---" * (len(headings) + 1) + "|"
-    for title, measure in rows:
-        means = np.mean(list(each(partial(quietly, measure), seeds)), axis=0)
-        cells = (f"{value:.3f}" if value < 10 else f"{value:,.0f}" for value in means)
-        yield f"| {title} | {' | '.join(cells)} |"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--table", choices=TABLES, action="append", help="default: all")
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--first-seed", type=int, default=0)
-    given = parser.parse_args()
-    names = given.table or list(TABLES)
-    if "IGGL_DATA" not in os.environ and {"independent", "halves"} & set(names):
-        parser.error("set IGGL_DATA to the folder of real data, or choose other tables")
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the seeds run side by side
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for name in names:
-            for line in markdown(
-                name, range(given.first_seed, given.first_seed + given.seeds), pool.map
-            ):
-                print(line, flush=True)
-            print()
-
-
 if __name__ == "__main__":
-    main()
+    seeded.main(__doc__, TABLES, need_real_data={"independent", "halves"})

@@ -89,18 +89,6 @@ def tukey_pass(quick: bool) -> list[dict]:
     ]
 
 
-def replicates(quick: bool) -> list[dict]:
-    n, m, count = (10_000, 200, 10) if quick else (200_000, 1000, 100)
-    store = corpus(n, m)
-    warm_up()
-    lam = ig.fit(store, "poisson", n_edges=2 * m).lam
-    study, single = medians(
-        lambda: ig.bootstrap(store, "poisson", lam, count), lambda: ig.fit(store, "poisson", lam)
-    )
-    note = f"the same λ, {2 * m:,} edges"
-    return [row(f"{count} replicates, {n:,} × {m:,} counts", study, "one fit", single, note)]
-
-
 def startup(quick: bool) -> list[dict]:
     def command(*words: str) -> None:
         subprocess.run([sys.executable, *words], check=True, capture_output=True)

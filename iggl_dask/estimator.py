@@ -13,6 +13,7 @@ from iggl_dask.covariance.corrections import log_likelihood, with_noise
 from iggl_dask.errors import InputError, import_extra
 from iggl_dask.fitting.drivers.rows import RowDriver
 from iggl_dask.fitting.encoder import Encoder
+from iggl_dask.fitting.scans.scan import Scan
 from iggl_dask.passes.spec import Iterate
 from iggl_dask.selection.graphs import warn_of
 from iggl_dask.selection.target import Target
@@ -78,6 +79,8 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options = dict(self.options or {})
         if options.get("transpose"):
             raise InputError("IGGL takes variables in columns; transpose X before fitting.")
+        if isinstance(X, Scan):
+            raise InputError("IGGL needs the rows, to transform them. Give a scan to ig.fit.")
         if isinstance(X, pd.DataFrame):
             validate_data(self, X, skip_check_array=True)
             options |= _EVERY_COLUMN

@@ -1,18 +1,18 @@
 """Batch sums, from which any weighting of the batches gives its S without reading a row.
 
-Rows are dealt into batches at random, so batches are independent and alike. B, the closure and the
-factors' directions keep their full-data values, as their errors reach S only in second order.
+Rows are dealt into batches at random, so batches are independent and alike. B and the closure keep
+their full-data values, as their errors reach S only in second order. So do the factors' directions,
+whose errors are about 1/√m of an entry's own.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel
 from iggl_dask.covariance.candidates import Candidates
+from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.errors import InputError
 
@@ -26,12 +26,13 @@ class Batches:
     """What each batch has beyond its share of n·S, on the diagonal and on the *kept pairs*."""
 
     pairs: sparse.csr_array  # marks them, on and below the diagonal
+    values: np.ndarray  # S of all rows
     weights: np.ndarray
     steps: np.ndarray  # batches × pairs, in 16 bits: far finer than any sampling error
     step_sizes: np.ndarray  # for each pair
 
     @classmethod
-    def of(cls, pairs: sparse.csr_array, sums: list[np.ndarray]) -> "Batches":
+    def of(cls, pairs: sparse.csr_array, values: np.ndarray, sums: list[np.ndarray]) -> "Batches":
         """From what `batch_sums` gave for successive runs of the pairs."""
         weights, steps, sizes = sums[0][:, -1].copy(), [], []
         for part in sums:
@@ -41,7 +42,7 @@ class Batches:
             excess /= np.where(size > 0, size, 1)
             steps.append(np.rint(excess, out=excess).astype(np.int16))
             sizes.append(size)
-        return cls(pairs, weights, np.hstack(steps), np.concatenate(sizes))
+        return cls(pairs, values, weights, np.hstack(steps), np.concatenate(sizes))
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -49,26 +50,23 @@ class Batches:
     def __sizeof__(self) -> int:
         return self.steps.nbytes  # Dask weighs transfers and memory by this
 
-    @cached_property
-    def ends(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.pairs.tocoo().coords  # type: ignore[no-any-return]
-
-    def listed(self, S: Any, weights: np.ndarray) -> Candidates:
+    def listed(self, weights: np.ndarray) -> Candidates:
         """S on the kept pairs, under a weight for each batch."""
-        total, (rows, columns) = weights @ self.weights, self.ends
+        total = weights @ self.weights
         if not total > 0:
             raise InputError("No row was drawn. There are too few rows or groups to resample.")
-        values = S.at(rows, columns) + _weighted(self.steps, weights) * self.step_sizes / total
+        values = self.values + _weighted(self.steps, weights) * self.step_sizes / total
         half = sparse.csr_array((values, self.pairs.indices, self.pairs.indptr), self.pairs.shape)
         return Candidates.of(half)
 
     def reweighted(self, moments: Moments, weights: np.ndarray, is_whole: bool) -> Moments:
         """The moments under a weight for each batch.
 
-        S is on the kept pairs alone, unless it `is_whole`: others then keep their correlations.
+        S is on the kept pairs alone, unless it `is_whole`. The others then keep
+        their correlations.
         """
         full, frozen = moments.covariance, moments.frozen
-        drawn = self.listed(full, weights)
+        drawn = self.listed(weights)
         least = min(_LEFT_OF_ABSENT + _ROWS_OF_ABSENT / moments.weight, _MOST_LEFT)
         isolated = frozen.isolated | (drawn.variance < least * full.variance)
         variance = np.where(isolated, full.variance, drawn.variance)
@@ -78,7 +76,7 @@ class Batches:
         drawn.lower.data[:] = np.clip(correlations, -1, 1) * np.sqrt(
             variance[rows] * variance[columns]
         )
-        drawn = replace(drawn, variance=variance, is_dense=not isinstance(full, Candidates))
+        drawn = replace(drawn, variance=variance, is_dense=isinstance(full, Covariance))
         return replace(
             moments,
             covariance=full.around(drawn, growth * ~isolated) if is_whole else drawn,

@@ -15,20 +15,18 @@ _PAIRS_AT_ONCE = 2**18
 class Others:
     """S at pairs that are no candidates. What `fetch` has given once is kept."""
 
-    fetch: Callable[[np.ndarray, np.ndarray], np.ndarray] | None  # without it, the rest count as 0
+    fetch: Callable[[np.ndarray, np.ndarray], np.ndarray]
     keys: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # sorted
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        keys = np.maximum(rows, columns).astype(np.int64) << 32 | np.minimum(rows, columns)
-        if self.fetch and len(new := np.setdiff1d(keys, self.keys)):
+        wanted = np.maximum(rows, columns).astype(np.int64) << 32 | np.minimum(rows, columns)
+        keys, places = np.unique(wanted, return_inverse=True)
+        if len(new := np.setdiff1d(keys, self.keys, assume_unique=True)):
             values, where = self.fetch(*np.divmod(new, 2**32)), np.searchsorted(self.keys, new)
             self.keys = np.insert(self.keys, where, new)
             self.values = np.insert(self.values, where, values)
-        if not len(self.keys):
-            return np.zeros(len(keys))
-        places = np.searchsorted(self.keys[:-1], keys)
-        return np.where(self.keys[places] == keys, self.values[places], 0.0)
+        return self.values[np.searchsorted(self.keys, keys)][places]
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class Candidates:
     variance: np.ndarray
     level: float = 0.0  # of `Screen`: every pair with a higher score is listed
     least_lam: float = 0.0  # under it, pairs that are not listed would be edges
-    others: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # gives S at any pair
+    others: Others | None = None
     is_dense: bool = False  # whether there is room for the dense solver
 
     @classmethod
@@ -72,14 +70,7 @@ class Candidates:
 
     def detached(self) -> "Candidates":
         """The same for a task, which cannot make passes."""
-        others = self.others
-        return replace(
-            self, others=replace(others, fetch=None) if isinstance(others, Others) else None
-        )
-
-    def around(self, listed: "Candidates", scale: np.ndarray) -> "Candidates":
-        """`listed`, with S_jk·scale_j·scale_k for the pairs that it lacks."""
-        return replace(listed, others=lambda j, k: self.at(j, k) * scale[j] * scale[k])
+        return replace(self, others=None)
 
     def partners(self) -> sparse.csr_array:
         """Both triangles, with each pair's place among `pairs` as its entry."""

@@ -58,7 +58,7 @@ def outer_step_on_batches(
     assert sequence.draw is not None
     weights = sequence.draw.weights(np.arange(len(batches)), len(batches))
     try:
-        moments = batches.reweighted(full, weights, is_whole=sequence.prunes)
+        moments = batches.reweighted(full, weights, is_whole=sequence.prunes and not spec.screen)
     except _NUMERICAL_FAILURES as error:
         return _failed(sequence.copy(), error)
     return outer_step(sequence, Request(), spec, moments)

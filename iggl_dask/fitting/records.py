@@ -26,7 +26,7 @@ _KEYS = {
     Draw: "stream seed replicate low high invert",
     Sums: "half down_weighted weight loss unsettled outliers steps powers + profile margins",
     Margins: "+ half design along_curves",
-    Batches: "+ pairs weights steps step_sizes",
+    Batches: "+ pairs values weights steps step_sizes",
     Profile: "+ powers design noise",
     Thresholds: "+ proposal_level n_proposed dispersion background level size ridge",
     # Scans alone hold these.

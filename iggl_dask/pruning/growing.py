@@ -20,6 +20,7 @@ from iggl_dask.pruning.thresholds import PINNED, RIDGES, Thresholds, with_bars
 _MOST_ROUNDS = 100  # a backstop: the growth falls under the next share long before
 _WORTH_ANOTHER = 0.02  # the growth of the graph through the last round
 _EASE = 0.85  # of the level, for a pair to be tried; its other neighbours may yet lift it
+_RUNNER_UP = 0.7  # of the level and of the size
 _TESTS = 1.5  # what a pair's two tests, which are much alike, count as
 _SAMPLED_PAIRS = 30_000
 # In standard errors of a variance. Rare columns repeat each other by chance, and this parts them.
@@ -45,7 +46,7 @@ def grow(
     support, n_before, tried_at = nothing if evidence.free is None else evidence.free, 0, np.inf
     if within is not None:
         support = within != 0
-    partners = evidence.observed.partners()
+    partners = evidence.observed.partners() if within is None else None
     for number in range(_MOST_ROUNDS + 1):
         while True:
             tests = NodewiseTests(evidence.widened(found.dispersion), support, ridge)
@@ -82,6 +83,16 @@ def grow(
         ridge = found.ridge
     found = replace(found, n_proposed=found.n_proposed or tried.nnz // 2, ridge=ridge)
     return support, found, tests
+
+
+def with_runners_up(
+    evidence: Evidence, found: Thresholds, fit: sparse.csr_array
+) -> sparse.csr_array:
+    """A grown graph, and the absent pairs that come nearest to being edges of it."""
+    tests = NodewiseTests(evidence.widened(found.dispersion), fit, nodewise_ridge(evidence.chance))
+    residuals, edges = _Unexplained(evidence, tests, evidence.observed.partners()), fit != 0
+    bars = _RUNNER_UP * found.level, _RUNNER_UP * found.size
+    return edges + residuals.returning(*bars, found.dispersion, edges)
 
 
 class _Unexplained(Residuals):

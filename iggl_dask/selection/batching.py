@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.problem import Problem, SolveSpec
 from iggl_dask.fitting.sequence import Point
 from iggl_dask.glasso import inverse_of
+from iggl_dask.pruning.growing import with_runners_up
 
 _MANY_UNITS = 5000  # twenty in a batch; fewer rows are quick to weigh one by one
 # In standard errors short of being an edge: a pair is then in 1 replicate of 30,000, or of 6.
@@ -24,6 +26,10 @@ _PAIRS_PER_VARIABLE, _FEWEST_PAIRS, _MOST_PAIRS = 16, 2**14, 2**21
 _MOST_BATCHES, _FEWEST_BATCHES, _MOST_SUMS = 256, 64, 2**25
 _MAY_LACK = 0.02  # of the near pairs
 _MOST_GUIDES = 4  # neighbouring fits of a path have much the same near pairs
+_OF_A_GROWN_GRAPH = (
+    "Among so many variables, a replicate tests the graph's edges and their runners-up, and no "
+    "other pair. Its sizes come from regressions on neighbours, without a refit."
+)
 
 
 class Nearness(NamedTuple):
@@ -46,7 +52,7 @@ def batches_for(driver: Driver, points: Sequence[Point], share: float) -> Batche
     problem = driver.problem
     if (way := way_to_resample(driver)) == "rows":
         return None
-    near = nearness(driver, [] if keeps_all(problem) else points, math.sqrt(1 / share - 1))
+    near = nearness(driver, [] if keeps_all(problem) else points, math.sqrt(1 / share - 1) or 1.0)
     kept = kept_pairs(problem, near)
     n_batches = n_batches_for(kept, problem.n_units)
     if way == "either" and (share * n_batches < 1 or _lacking(near, kept) > _MAY_LACK):
@@ -59,7 +65,9 @@ def batches_for(driver: Driver, points: Sequence[Point], share: float) -> Batche
             f"{share:.2%} of the rows is less than one of their {len(batches)} batches. Resample "
             'a larger share, select by pic or ebic, or fit the rows with resample_by="rows".'
         )
-    _judge(driver, near, batches)
+    is_grown = _is_grown(problem.solve_spec, points[0])
+    _judge(driver, near, batches, is_grown)
+    problem.notes.extend([_OF_A_GROWN_GRAPH] * is_grown)
     problem.notes.append(
         f"Rows were resampled in {len(batches)} random batches, from their sums on the "
         f"{batches.pairs.nnz - len(problem.coordinates):,} pairs nearest to being edges."
@@ -84,6 +92,25 @@ def way_to_resample(driver: Driver) -> str:
     return "rows" if is_rows else "either"
 
 
+def as_guide(driver: Driver, point: Point) -> Point:
+    """The fit from which replicates start.
+
+    Replicates cannot grow a default graph on candidates, as that needs S at pairs that are not
+    known beforehand. They prune it, together with its runners-up.
+    """
+    spec = driver.problem.solve_spec
+    if not _is_grown(spec, point):
+        return point
+    assert point.thresholds is not None and point.precision is not None
+    moments = w_step.screened(spec, driver.first_moments, point.precision)
+    evidence = w_step.evidence_from(spec, moments, math.inf)
+    return replace(point, precision=with_runners_up(evidence, point.thresholds, point.precision))
+
+
+def _is_grown(spec: SolveSpec, point: Point) -> bool:
+    return point.thresholds is not None and spec.screen is not None
+
+
 def nearness(driver: Driver, points: Sequence[Point], error: float = 1.0) -> Nearness:
     """The pairs that are not far from being edges of any of these fits.
 
@@ -93,9 +120,11 @@ def nearness(driver: Driver, points: Sequence[Point], error: float = 1.0) -> Nea
     fits = [point for point in points if point.precision is not None]
     found = [Nearness(np.empty(0, int), np.empty(0, int), np.empty(0))]
     for k in set(np.linspace(0, len(fits) - 1, min(len(fits), _MOST_GUIDES)).round().astype(int)):
-        found += _near_a_fit(spec, moments, fits[k], error)
+        found += [] if _is_grown(spec, fits[k]) else _near_a_fit(spec, moments, fits[k], error)
     for point in fits:
-        j, k = sparse.tril(point.precision, -1).nonzero()
+        edges: Any = point.precision
+        # A regression on neighbours needs the pairs between them too.
+        j, k = sparse.tril(edges @ edges if _is_grown(spec, point) else edges, -1).nonzero()
         found.append(Nearness(j, k, np.full(len(j), -np.inf)))
     near = Nearness(*map(np.concatenate, zip(*found, strict=True)))
     near = near.only(np.argsort(near.distance, kind="stable"))
@@ -112,9 +141,9 @@ def kept_pairs(problem: Problem, near: Nearness) -> sparse.csr_array:
     m, is_wide = len(problem.coordinates), problem.is_wide
     if keeps_all(problem):
         return sparse.csr_array(np.tri(m, dtype=bool))
-    needed = np.sum(np.isinf(near.distance) if is_wide else near.distance < _NEAR)
-    count = max(min(needed, _MOST_PAIRS), _PAIRS_PER_VARIABLE * m // (1 + is_wide), _FEWEST_PAIRS)
-    kept = np.arange(len(near.rows)) < count
+    needed = 0 if is_wide else min(int(np.sum(near.distance < _NEAR)), _MOST_PAIRS)
+    count = max(needed, _PAIRS_PER_VARIABLE * m // (1 + is_wide), _FEWEST_PAIRS)
+    kept = (np.arange(len(near.rows)) < count) | np.isinf(near.distance)
     if is_wide:  # where common columns' indirect correlations would take up all the room
         kept |= best_of_each(near.rows, near.columns, -near.distance, m, _PAIRS_PER_VARIABLE)
     ends = (np.append(each[kept], np.arange(m)) for each in near[:2])
@@ -160,15 +189,15 @@ def _lacking(near: Nearness, kept: sparse.csr_array, within: float = _NEAR) -> f
     return float(1 - kept[needed.rows, needed.columns].mean()) if len(needed.rows) else 0.0
 
 
-def _judge(driver: Driver, near: Nearness, batches: Batches) -> None:
+def _judge(driver: Driver, near: Nearness, batches: Batches, is_grown: bool) -> None:
     problem = driver.problem
     edges = _lacking(near, batches.pairs, -np.inf)
     share = edges if problem.is_wide else max(edges, _lacking(near, batches.pairs))
-    if share > _MAY_LACK and problem.is_scanned:
+    if problem.is_scanned and (share > _MAY_LACK or (edges and is_grown)):
         raise UnansweredError(
             f"The scan lacks the batch sums of {share:.0%} of the pairs that could be edges of so "
-            "dense a graph. Scan again with this lam or n_edges (--lam, --edges), and for folds "
-            "or small subsamples with a smaller lam still. Or ask for a sparser graph."
+            "dense a graph. Scan again with this lam, n_edges or fdr; for folds or small "
+            "subsamples, with a smaller lam still. Or ask for a sparser graph."
         )
     if share > _MAY_LACK or edges:
         problem.warnings.append(

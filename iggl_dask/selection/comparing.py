@@ -115,14 +115,14 @@ def _sizes(
     for group in groups:
         own = group.driver
         moments = own.moments_at(at) if at else own.first_moments
+        moments = w_step.completed(own.problem.solve_spec, moments, at) if at else moments
         batches = own.batches_about(moments, at, pairs, n_batches)
         if np.count_nonzero(batches.weights) < _FEWEST_UNITS:
             raise InputError(
                 f"{group.label!r} has rows in under {_FEWEST_UNITS} of the sets that `groups` "
                 "marks, which gives no standard error. Use finer groups, or more of them."
             )
-        moments = w_step.completed(own.problem.solve_spec, moments, at) if at else moments
-        listed = batches.listed(moments.covariance, np.ones(n_batches))
+        listed = batches.listed(np.ones(n_batches))
         evidence = Evidence(listed, shares * (shares < 1), spec.chance)
         fixed = replace(moments, covariance=listed), batches, evidence, support
         tasks.append(engine.call("jackknife", _jackknife, *fixed, lazy=[], spread=True))

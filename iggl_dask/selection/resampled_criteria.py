@@ -8,7 +8,7 @@ import numpy as np
 from iggl_dask.covariance.batches import Batches
 from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.matrix import Covariance, trace_with
-from iggl_dask.covariance.moments import Moments, residual_products
+from iggl_dask.covariance.moments import residual_products
 from iggl_dask.design.resampling import Draw
 from iggl_dask.errors import InputError
 from iggl_dask.fitting.drivers.base import Driver
@@ -47,7 +47,7 @@ def cross_validate(driver: Driver, points: Sequence[Point]) -> np.ndarray:
     fitted = {sequence.name: sequence for sequence in fitting}
     folds = [(fitted[each.name], fold(number, False)) for number, each in enumerate(sequences)]
     if batches:
-        results = [_loss_on_batches(*each, batches, driver.first_moments) for each in folds]
+        results = [_loss_on_batches(*each, batches) for each in folds]
     else:
         assert isinstance(driver, RowDriver)
         tasks = [
@@ -60,13 +60,13 @@ def cross_validate(driver: Driver, points: Sequence[Point]) -> np.ndarray:
 
 
 def _loss_on_batches(
-    sequence: FitSequence, draw: Draw, batches: Batches, full: Moments
+    sequence: FitSequence, draw: Draw, batches: Batches
 ) -> tuple[list[float], float]:
     weights = draw.weights(np.arange(len(batches)), len(batches))
     weight = float(weights @ batches.weights)
     if not weight:
         return [0.0] * len(sequence.points), 0.0
-    held_out = batches.listed(full.covariance, weights)
+    held_out = batches.listed(weights)
     return [weight * _loss(held_out, point) for point in sequence.points], weight
 
 

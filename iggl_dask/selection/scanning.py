@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from iggl_dask.errors import InputError
 from iggl_dask.fitting.drivers.base import Driver
-from iggl_dask.fitting.scans.contents import Contents
+from iggl_dask.fitting.scans.contents import Contents, unknown
 from iggl_dask.fitting.sequence import FitSequence, Point
-from iggl_dask.selection.batching import keeps_all, kept_pairs, n_batches_for, nearness
+from iggl_dask.selection.batching import as_guide, keeps_all, kept_pairs, n_batches_for, nearness
 from iggl_dask.selection.corrections import settle_corrections
 from iggl_dask.selection.target import Target
 
@@ -23,7 +23,8 @@ def run_scan(driver: Driver, densest: Target) -> Contents:
     pairs = kept_pairs(problem, nearness(driver, guides))
     batches = driver.batches(pairs, n_batches_for(pairs, problem.n_units))
     moments = driver.first_moments
-    moments = replace(moments, covariance=moments.covariance.detached())
+    if problem.is_wide:
+        moments.covariance.others.fetch = unknown
     settings = {k: v for k, v in driver.settings.items() if k not in ("task", "select")}
     problem = replace(problem, is_scanned=True, solve_spec=replace(problem.solve_spec, screen=None))
     return Contents(problem, moments, driver.column_facts()[1], batches, settings)
@@ -38,4 +39,4 @@ def _guides(driver: Driver, densest: Target) -> list[Point]:
     sequences += [FitSequence(f"guide-{count}", [1.0], count) for count in counts]
     if densest.lam is not None or densest.n_edges is not None:
         sequences.append(FitSequence("densest", [float(densest.lam or 0)], densest.n_edges))
-    return [driver.fit_one(sequence).points[0] for sequence in sequences]
+    return [as_guide(driver, driver.fit_one(sequence).points[0]) for sequence in sequences]

@@ -12,7 +12,7 @@ from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.results.edges import edge_list
 from iggl_dask.results.public import Graph, Stability
-from iggl_dask.selection.batching import batches_for, way_to_resample
+from iggl_dask.selection.batching import as_guide, batches_for, way_to_resample
 from iggl_dask.selection.edge_counts import EdgeCounts
 
 _DROPPED_SHARES = np.linspace(0.05, 0.75, 10)  # those of R's bootnet
@@ -39,16 +39,15 @@ def run_study(
             f"{kept.min():.0%} of {n_units} rows or groups is too few to resample. "
             "Raise fraction, or use more rows or finer groups."
         )
-    guides = [full]
-    if len(lams) > 1 and way_to_resample(driver) != "rows":
-        guides = driver.fit_one(FitSequence("guides", list(lams))).points
-    batches = batches_for(driver, guides, 0.5 if resample == "bootstrap" else kept.min())
-    if batches:
-        kept = (
-            np.floor(kept * len(batches) + 1e-6) / len(batches) if resample == "subsample" else kept
-        )
+    batches, start_at = None, full
+    if way_to_resample(driver) != "rows":
+        guides = [as_guide(driver, full)]
+        if len(lams) > 1:
+            guides = driver.fit_one(FitSequence("guides", list(lams))).points
+        batches = batches_for(driver, guides, 0.5 if resample == "bootstrap" else kept.min())
+        start_at = guides[0] if batches else full
     stream = "bootstrap" if resample == "bootstrap" else "subsample"
-    warm = full.precision if lams[0] == full.lam else None
+    warm = start_at.precision if lams[0] == start_at.lam else None
     start = FitSequence(
         "", list(lams), warm=warm, prunes=bool(full.thresholds), thresholds=full.thresholds
     )

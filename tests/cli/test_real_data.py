@@ -35,8 +35,8 @@ def test_each_data_set_fits(real_data, tmp_path, file, loss, name):
 
 def test_too_many_columns_get_the_fix(real_data, tmp_path, monkeypatch):
     monkeypatch.setattr("iggl_dask.engine.memory.memory_here", lambda: 16e9)
-    said = run("bootstrap", real_data / "tdt2/TDT2.mat", "-o", tmp_path / "out", code=1)
-    assert "--top" in said and "resampling" in said
+    said = run("fit", real_data / "tdt2/TDT2.mat", "--loss", "tukey", "-o", tmp_path, code=1)
+    assert "--top" in said and "several passes" in said
 
 
 def test_a_whole_vocabulary_needs_no_option(real_data, tmp_path):

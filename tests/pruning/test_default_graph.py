@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse, special, stats
 
 import iggl_dask as ig
-from benchmarks import default_graph
+from benchmarks import default_graph, seeded
 from benchmarks import default_graph_data as made
 from iggl_dask.pruning.thresholds import false_discovery_level
 from tests.samples import (
@@ -206,14 +206,14 @@ def test_replicates_prune_at_the_full_fits_thresholds(loss):
 
 
 def test_the_benchmark_prints_a_table():
-    *_, with_three, with_none = default_graph.markdown("factors", range(1))
+    *_, with_three, with_none = seeded.markdown("", default_graph.TABLES["factors"], range(1), map)
     removed, _, _, found, released = map(float, with_three.split("|")[2:-1])
     assert removed >= 3 and found > 0.88 and released < 0.2
     assert float(with_none.split("|")[2]) == 0
 
 
 def test_edges_of_real_text_hold_in_the_other_half(real_data):
-    n_edges, holding, _, holding_by_pic = default_graph.quietly(
+    n_edges, holding, _, holding_by_pic = seeded.quietly(
         lambda seed: default_graph.halves("20news_rec", seed), 0
     )
     assert n_edges > 800 and holding > 0.75 > 0.5 > holding_by_pic

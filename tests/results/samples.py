@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from iggl_dask.results.public import Graph, GraphPath, Stability
+from iggl_dask.results.public import Comparison, Graph, GraphPath, Stability
 
 AWKWARD = [
     "<script>window.hacked=1</script>",
@@ -128,6 +128,21 @@ def make_empty_study():
     return make_study(graph=make_graph(n_edges=0), replicates=np.zeros((5, 12, 12)))
 
 
+def make_comparison(n_edges=16):
+    """Two groups whose strongest edges differ."""
+    graphs = {label: make_graph(n_edges=n_edges) for label in AWKWARD[9:11]}
+    edges = make_graph(n_edges=n_edges).edges
+    first, p_values = edges.pop("partial_correlation"), np.geomspace(1e-6, 1, n_edges)
+    second = first * (p_values > 0.01)
+    edges[[f"partial_correlation_{label}" for label in graphs]] = np.column_stack([first, second])
+    edges = edges.assign(difference=second - first, standard_error=0.02, p_value=p_values)
+    pooled = make_graph(n_edges=n_edges)
+    told = {name: getattr(pooled, name) for name in ("settings", "notes", "warnings")}
+    return Comparison(
+        pooled=pooled, graphs=graphs, edges=edges.assign(q_value=p_values), fdr=0.01, **told
+    )
+
+
 def make_bare_graph():
     """One variable, and nothing optional."""
     return make_graph(
@@ -152,6 +167,8 @@ SAMPLES = {
     "subsample": lambda: make_study("subsample"),
     "case_drop": lambda: make_study("case_drop"),
     "empty study": make_empty_study,
+    "comparison": make_comparison,
+    "empty comparison": lambda: make_comparison(0),
 }
 
 
@@ -163,6 +180,9 @@ def assert_same(left, right):
     elif isinstance(left, list):
         for one, other in zip(left, right, strict=True):
             assert_same(one, other)
+    elif isinstance(left, dict):
+        assert_same(list(left), list(right))
+        assert_same(list(left.values()), list(right.values()))
     elif isinstance(left, pd.DataFrame):
         pd.testing.assert_frame_equal(left, right, check_exact=True)
     elif isinstance(left, pd.Series):

@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from tests.results.samples import AWKWARD, SAMPLES, make_graph, make_path, planted_topics
+from tests.results.samples import (
+    AWKWARD,
+    SAMPLES,
+    make_comparison,
+    make_graph,
+    make_path,
+    make_study,
+    planted_topics,
+)
 
 QUIET = "gpu quic background-networking component-update sync"
 PLACE = """name => {
@@ -81,6 +89,30 @@ def test_tested_edges_show_short_errors_and_p_values(show):
     tests = np.array([[0.01234] * 3, [0.0, 3e-12, 0.0421]])
     page = show(make_graph(n_edges=3, edge_tests=tests))
     assert {"0.012", "< 1e-99", "3e-12", "0.042"} <= set(texts(page, "#edges td"))
+
+
+def test_a_study_has_a_slider_and_only_the_settings_that_applied(show):
+    study = make_study(settings={"resample": "bootstrap", "fraction": 0.5})
+    page = show(study)
+    assert "fraction" not in texts(page, "#settings dt")
+    for percent in (80, 50, 100):
+        page.fill("#frequency", str(percent))
+        n_edges = len(study.stable_edges(percent / 100))
+        assert page.text_content("#edges-shown") == f"{n_edges} of {n_edges} edges"
+
+
+def test_a_comparison_shows_each_group_in_one_layout(show):
+    comparison = make_comparison()
+    page, name = show(comparison), comparison.edges["source"][0]
+    assert texts(page, "#layer option") == ["What changed", *comparison.groups]
+    place = page.evaluate(PLACE, name)
+    page.click("#network", position=place)
+    sizes = []
+    for group in (1, 2):
+        page.select_option("#layer", index=group)
+        sizes.append(page.text_content("#panel"))
+    assert sizes[0] != sizes[1]
+    assert page.locator("#changes svg").count() == 2
 
 
 def test_search_and_click(show):

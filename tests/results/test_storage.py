@@ -30,6 +30,7 @@ def test_round_trip(kind, tmp_path):
     result, out = SAMPLES[kind](), tmp_path / "new [1]" / "out"
     result.save(out)
     extra = {"GraphPath": ["scores.csv"], "Stability": ["stable_edges.csv"], "Graph": []}
+    extra["Comparison"] = ["changed_edges.csv"]
     assert listing(out) == {
         "edges.csv",
         "report.html",

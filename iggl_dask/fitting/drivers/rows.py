@@ -91,7 +91,7 @@ class RowDriver(Driver):
             n_runs = engine.n_runs(8 * n_batches * ends.shape[1])
             total = engine.reduce("batches", batch_sums, products.total, n_runs, lazy=inputs)
             sums += engine.compute("Summing batches", [total])
-        batches = Batches.of(pairs, sums)
+        batches = Batches.of(pairs, moments.covariance.at(*pairs.tocoo().coords), sums)
         if self.checkpoint.is_worth(batches.__sizeof__(), time.monotonic() - started):
             self.checkpoint.put("batches", to_record(batches))
         return batches

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask.covariance.batches import Batches
-from iggl_dask.covariance.candidates import Candidates, Others
+from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.chance import Chance
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.errors import UnansweredError
@@ -68,7 +68,7 @@ class ScanDriver(Driver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        method, settings, moments = self.options.method, self.scan.settings, self.scan.moments
+        method, settings = self.options.method, self.scan.settings
         self._changed = [
             name
             for name in ("factors", "count_noise")
@@ -79,10 +79,7 @@ class ScanDriver(Driver):
                 "Scan again with both count_noise and factors, or drop count_noise."
             )
         if not self._changed:
-            if isinstance(S := moments.covariance, Candidates):
-                assert isinstance(S.others, Others)
-                S = replace(S, others=replace(S.others, fetch=_unknown))
-            self.is_settled, self.first_moments = True, replace(moments, covariance=S)
+            self.is_settled, self.first_moments = True, self.scan.moments
 
     @cached_property
     def raw_moments(self) -> Moments:
@@ -104,10 +101,3 @@ class ScanDriver(Driver):
                 f"To resample, scan again with factors={self.options.method.factors!r} (--factors)."
             )
         return self.scan.batches
-
-
-def _unknown(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    raise UnansweredError(
-        "This scan took the wide route, and holds only the pairs that its own default graph needs. "
-        "Scan again with this fdr and min_size, or ask for lam or n_edges."
-    )

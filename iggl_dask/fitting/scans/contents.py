@@ -16,7 +16,7 @@ from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.data.files import explained
 from iggl_dask.engine.checkpoint import from_archive, to_archive
-from iggl_dask.errors import IgglError, StorageError
+from iggl_dask.errors import IgglError, StorageError, UnansweredError
 from iggl_dask.fitting.problem import Problem, SolveSpec, asked_by
 from iggl_dask.fitting.records import from_record, to_record
 from iggl_dask.options import Options
@@ -88,6 +88,14 @@ def read(location: Location) -> Contents:
         return _from_record(from_archive(archive))
 
 
+def unknown(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """What a wide scan has in place of a pass."""
+    raise UnansweredError(
+        "This scan took the wide route, and holds only the pairs that its own default graph needs. "
+        "Scan again with this fdr and min_size, or ask for lam or n_edges."
+    )
+
+
 def _to_replace(folder: Folder, out: Location, overwrite: bool) -> list[str]:
     if folder.is_file(""):
         raise StorageError(f"{out} is a file. Give a folder for the scan.")
@@ -108,7 +116,7 @@ def _to_replace(folder: Folder, out: Location, overwrite: bool) -> list[str]:
 def _to_record(contents: Contents) -> dict[str, Any]:
     problem, S = contents.problem, contents.moments.covariance
     if isinstance(S, Candidates):
-        assert isinstance(S.others, Others)
+        assert S.others is not None
         kept = {"lower": S.lower, "level": S.level, "least_lam": S.least_lam}
         kept |= {"keys": S.others.keys, "values": S.others.values}
     else:
@@ -129,7 +137,7 @@ def _from_record(record: dict[str, Any]) -> Contents:
     kept, about, fields = record["covariance"], record["problem"], record["spec"]
     m = len(kept["variance"])
     if "lower" in kept:
-        others = Others(None, kept["keys"], kept["values"])
+        others = Others(unknown, kept["keys"], kept["values"])
         S: Any = Candidates(
             kept["lower"], kept["variance"], kept["level"], kept["least_lam"], others
         )
