@@ -19,7 +19,8 @@ found = {loss: ig.metrics.identification_rate(graph, truth) for loss, graph in g
 assert found["tukey"] > max(0.9, found["gaussian"] + 0.25)
 """,
     "stability_study": """
-assert study.n_replicates == 100
+assert study.n_replicates == 1000
+assert comparison.changed_edges().iloc[0, :2].tolist() == ["5", "6"]
 n_false = [np.triu((study.frequency >= level) & ~is_true, 1).sum() for level in (0.5, 0.95)]
 assert n_false[0] > n_false[1]
 """,

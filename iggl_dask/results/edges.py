@@ -25,6 +25,8 @@ def edge_list(
 
 def strongest_between(first: np.ndarray, second: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """The position of the strongest entry of each pair of different variables, in index order."""
+    if (np.diff(first.astype(np.int64) << 32 | second) > 0).all():  # so it is, without categories
+        return np.flatnonzero(first != second)
     order = np.lexsort((-np.abs(strength), second, first))
     first, second = first[order], second[order]
     keep = first != second

@@ -29,4 +29,4 @@ class EdgeCounts:
         indptr, joined = np.cumsum([0, *map(len, keys)]), np.concatenate(keys)
         ones = np.ones(len(joined), np.int64)
         self.counts = self.counts + sparse.csr_array((ones, joined, indptr), self.counts.shape)
-        return len(np.unique(joined))
+        return len(joined if len(points) == 1 else np.unique(joined))

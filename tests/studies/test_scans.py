@@ -128,6 +128,7 @@ def test_damage_and_later_versions_are_refused(scan, tmp_path):
 
 
 @pytest.mark.parametrize("route", ["dense", "wide"])
+@pytest.mark.filterwarnings("ignore::iggl_dask.IgglWarning")
 def test_the_frozen_scans_still_answer(route):
     """They are of `counts(300)`, with one factor."""
     found = ig.bootstrap(FROZEN / route, lam=0.2, n_replicates=5)
