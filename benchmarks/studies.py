@@ -7,6 +7,7 @@ Prints Markdown. An entry is the mean over the seeds.
 
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +30,12 @@ def agreement(name: str, seed: int, **options: Any) -> list[float]:
     between_rows = np.abs(first - second)[seen].mean()
     from_batches = np.abs(batches - np.array([first, second]))[:, seen].mean()
     return [between_rows, from_batches, from_batches / between_rows]
+
+
+def agreement_when_grown(name: str, seed: int, **options: Any) -> list[float]:
+    """The method of wide graphs, at a width where rows can be resampled too."""
+    with mock.patch("iggl_dask.selection.corrections.WIDE_FROM", options["top"] // 2):
+        return agreement(name, seed, n_replicates=30, **options)
 
 
 def two_groups(
@@ -82,6 +89,13 @@ TABLES: dict[str, seeded.Table] = {
             }.items()
         ],
     ),
+    "grown": (
+        ["rows against rows", "batches against rows", "ratio"],
+        [
+            (f"{name}, {top:,} words", partial(agreement_when_grown, name, top=top))
+            for name, top in (("TDT2", 1000), ("20news_rec", 800))
+        ],
+    ),
     "alike": (
         ["any changed edge", "overall p under 0.05"],
         [(title, partial(false_alarms, **design)) for title, design in DESIGNS.items()],
@@ -93,4 +107,4 @@ TABLES: dict[str, seeded.Table] = {
 }
 
 if __name__ == "__main__":
-    seeded.main(__doc__, TABLES, need_real_data={"batches"})
+    seeded.main(__doc__, TABLES, need_real_data={"batches", "grown"})

@@ -16,7 +16,7 @@ from iggl_dask.glasso import Penalty, Solution, solve, solve_for_edges
 from iggl_dask.passes.spec import Iterate
 from iggl_dask.passes.sums import most_extreme
 from iggl_dask.pruning.evidence import Evidence, surcharge
-from iggl_dask.pruning.rounds import prune, pruned_nodewise
+from iggl_dask.pruning.rounds import grown_among, prune
 from iggl_dask.results.edges import edge_list
 
 _MOST_FILLED = 1 - 1e-6  # so that a column with no kept cell divides nothing by zero
@@ -95,7 +95,7 @@ def _pruned(spec: SolveSpec, sequence: FitSequence, moments: Moments, tol: float
     given = None if is_open and sequence.draw is None else sequence.thresholds
     evidence, choice = evidence_from(spec, moments, sequence.n_passes), spec.choice
     if given and spec.screen and moments.is_of_batches:
-        return pruned_nodewise(evidence, given, last)
+        return grown_among(evidence, given, last)
     solution, sequence.thresholds = prune(
         evidence, choice.fdr, choice.min_size, tol, given, None if is_open else last
     )

@@ -20,7 +20,8 @@ from iggl_dask.pruning.thresholds import PINNED, RIDGES, Thresholds, with_bars
 _MOST_ROUNDS = 100  # a backstop: the growth falls under the next share long before
 _WORTH_ANOTHER = 0.02  # the growth of the graph through the last round
 _EASE = 0.85  # of the level, for a pair to be tried; its other neighbours may yet lift it
-_RUNNER_UP = 0.7  # of the level and of the size
+_RUNNER_UP = 0.5  # of the level and of the size
+_RUNNERS_UP_EACH = 8, 4, 2  # for each variable; with fewer, edges seem more stable than they are
 _TESTS = 1.5  # what a pair's two tests, which are much alike, count as
 _SAMPLED_PAIRS = 30_000
 # In standard errors of a variance. Rare columns repeat each other by chance, and this parts them.
@@ -38,8 +39,12 @@ def grow(
     wishes: tuple[float, float] | None,
     given: Thresholds | None,
     within: sparse.csr_array | None,
+    among: sparse.csr_array | None = None,
 ) -> tuple[sparse.csr_array, Thresholds, NodewiseTests]:
-    """The edges, thresholds and last tests. With `within`, an earlier fit, edges only go."""
+    """The edges, thresholds and last tests.
+
+    With `within`, an earlier fit, edges only go. With `among`, only those candidates are tried.
+    """
     m, ridge = len(evidence.noise), nodewise_ridge(evidence.chance)
     found = given or Thresholds(evidence.observed.level, 0, 1.0, 1.0, 0.0, 0.0, np.zeros(m))
     nothing = tried = failed = sparse.csr_array((m, m), dtype=bool)
@@ -47,6 +52,7 @@ def grow(
     if within is not None:
         support = within != 0
     partners = evidence.observed.partners() if within is None else None
+    is_open = True if among is None else evidence.observed.marks(among)
     for number in range(_MOST_ROUNDS + 1):
         while True:
             tests = NodewiseTests(evidence.widened(found.dispersion), support, ridge)
@@ -65,7 +71,7 @@ def grow(
             or support.nnz < (1 + _WORTH_ANOTHER) * n_before
         ):
             break
-        residuals, n_before = _Unexplained(evidence, tests, partners), support.nnz
+        residuals, n_before = _Unexplained(evidence, tests, partners, is_open), support.nnz
         if wishes:
             dispersion = residuals.dispersion()
             found = replace(found, dispersion=dispersion, background=dispersion)
@@ -86,23 +92,35 @@ def grow(
 
 
 def with_runners_up(
-    evidence: Evidence, found: Thresholds, fit: sparse.csr_array
+    evidence: Evidence, found: Thresholds, fit: sparse.csr_array, most_pairs: int
 ) -> sparse.csr_array:
-    """A grown graph, and the absent pairs that come nearest to being edges of it."""
+    """A grown graph, and the absent pairs that come nearest to being edges of it.
+
+    They are fewer if over `most_pairs` pairs would have a neighbour in common.
+    """
     tests = NodewiseTests(evidence.widened(found.dispersion), fit, nodewise_ridge(evidence.chance))
     residuals, edges = _Unexplained(evidence, tests, evidence.observed.partners()), fit != 0
     bars = _RUNNER_UP * found.level, _RUNNER_UP * found.size
-    return edges + residuals.returning(*bars, found.dispersion, edges)
+    for count in _RUNNERS_UP_EACH:
+        guide = edges + residuals.returning(*bars, found.dispersion, edges, count)
+        if (guide @ guide).nnz <= 2 * most_pairs:
+            break
+    return guide
 
 
 class _Unexplained(Residuals):
     """A pair's residual is what is left of it by the regression of the less explained variable."""
 
     def __init__(
-        self, evidence: Evidence, tests: NodewiseTests, partners: sparse.csr_array
+        self,
+        evidence: Evidence,
+        tests: NodewiseTests,
+        partners: sparse.csr_array,
+        is_open: np.ndarray | bool = True,
     ) -> None:
         super().__init__(evidence, tests.slopes != 0, tests.conditional)
         self._slopes, self._conditional, self._partners = tests.slopes, tests.conditional, partners
+        self._is_open = is_open
 
     def _sample(self) -> Pairs:
         S, spread = self._evidence.observed, self._evidence.spread
@@ -124,7 +142,7 @@ class _Unexplained(Residuals):
         is_large = (np.abs(residuals) > size * self._root[j] * self._root[k]) & ~S.marks(excluded)
         linked = np.flatnonzero(S.marks(near))
         residuals[linked] /= self._left[j[linked]] * self._left[k[linked]]
-        kept = np.flatnonzero(is_large & (np.abs(residuals) > least))
+        kept = np.flatnonzero(is_large & self._is_open & (np.abs(residuals) > least))
         yield j[kept], k[kept], residuals[kept]
 
 

@@ -53,7 +53,12 @@ class Residuals(ABC):
         return math.sqrt(max(1.0, np.mean(z**2) - 2 * math.sqrt(2 / len(z))))
 
     def returning(
-        self, level: float, size: float, dispersion: float, tried: sparse.csr_array
+        self,
+        level: float,
+        size: float,
+        dispersion: float,
+        tried: sparse.csr_array,
+        per_variable: int = _RETURNS_PER_VARIABLE,
     ) -> sparse.csr_array:
         """The absent pairs likeliest to reach `level` and `size` if they were edges."""
         chance, m, found = self._chance.widened(dispersion), len(self._root), []
@@ -66,7 +71,7 @@ class Residuals(ABC):
         first, second, levels = np.hstack(found)
         j, k = first.astype(np.intp), second.astype(np.intp)
         # Of equal columns the first goes ahead, whichever way the sums were rounded.
-        best = best_of_each(j, k, levels * (1 - 1e-6 * (j + k) / m), m, _RETURNS_PER_VARIABLE)
+        best = best_of_each(j, k, levels * (1 - 1e-6 * (j + k) / m), m, per_variable)
         return pattern(j[best], k[best], m)
 
     @abstractmethod

@@ -52,9 +52,9 @@ def prune(
     return min(ends, key=lambda end: end[0].precision.nnz * end[1].background)
 
 
-def pruned_nodewise(evidence: Evidence, given: Thresholds, within: sparse.csr_array) -> Solution:
-    """The edges `within` that pass on candidates, with no refit: it would cost many times more."""
-    precision = grow(evidence, None, given, within)[2].precision(evidence.spread)
+def grown_among(evidence: Evidence, given: Thresholds, pairs: sparse.csr_array) -> Solution:
+    """A replicate's edges, from these candidates. A refit would cost many times more."""
+    precision = grow(evidence, None, given, None, pairs)[2].precision(evidence.spread)
     return Solution(precision, math.nan, math.nan, [math.nan], 0, True)
 
 

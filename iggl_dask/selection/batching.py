@@ -27,8 +27,8 @@ _MOST_BATCHES, _FEWEST_BATCHES, _MOST_SUMS = 256, 64, 2**25
 _MAY_LACK = 0.02  # of the near pairs
 _MOST_GUIDES = 4  # neighbouring fits of a path have much the same near pairs
 _OF_A_GROWN_GRAPH = (
-    "Among so many variables, a replicate tests the graph's edges and their runners-up, and no "
-    "other pair. Its sizes come from regressions on neighbours, without a refit."
+    "Among so many variables, a replicate chooses from the graph's edges and their runners-up. "
+    "So frequencies run somewhat high. Its sizes come from regressions on neighbours."
 )
 
 
@@ -95,8 +95,8 @@ def way_to_resample(driver: Driver) -> str:
 def as_guide(driver: Driver, point: Point) -> Point:
     """The fit from which replicates start.
 
-    Replicates cannot grow a default graph on candidates, as that needs S at pairs that are not
-    known beforehand. They prune it, together with its runners-up.
+    Growing a default graph on all candidates needs S at pairs that are not known beforehand. So
+    replicates grow theirs from its edges and their runners-up.
     """
     spec = driver.problem.solve_spec
     if not _is_grown(spec, point):
@@ -104,7 +104,9 @@ def as_guide(driver: Driver, point: Point) -> Point:
     assert point.thresholds is not None and point.precision is not None
     moments = w_step.screened(spec, driver.first_moments, point.precision)
     evidence = w_step.evidence_from(spec, moments, math.inf)
-    return replace(point, precision=with_runners_up(evidence, point.thresholds, point.precision))
+    return replace(
+        point, precision=with_runners_up(evidence, point.thresholds, point.precision, _MOST_PAIRS)
+    )
 
 
 def _is_grown(spec: SolveSpec, point: Point) -> bool:
