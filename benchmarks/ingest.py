@@ -26,7 +26,7 @@ peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 print(json.dumps(dict(seconds=seconds, peak=peak, **extra)))
 """
 _OURS = _MEASURE.format(
-    setup="from iggl_dask.data import ingest",
+    setup="from iggl_dask import ingest",
     work="extra = dict(n_nonzero=ingest(path, store, overwrite=True).n_nonzero)",
 )
 _PEER = _MEASURE.format(
