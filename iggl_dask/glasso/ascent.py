@@ -26,6 +26,10 @@ _OVERSTATED = 30
 _NOISE = 1e-11
 # Entries of W above this let rounding error keep the gap above m·tol².
 _HUGE = 1e3
+# An eigenvalue further below zero is no rounding error.
+_INDEFINITE = 1e-7
+# Enough accuracy on the way to a start.
+_ROUGH = 1e-2
 
 
 class Fit(NamedTuple):
@@ -122,7 +126,41 @@ class Ascent:
                     return fit
                 if not self._relaxed:
                     break
+        if len(bounds.unit) and self._start_from_above(bounds):
+            return self._iterate(bounds, tol, Relaxation(ceiling=1.0))
         return fit
+
+    def _start_from_above(self, bounds: Bounds) -> bool:
+        """Find a positive definite Σ within the bounds of an indefinite C, if there is one.
+
+        C + δI is definite for a large δ. Each solve then raises the least eigenvalue of Σ, and δ
+        can fall by nearly that much.
+        """
+        identity, least = np.eye(len(self._sigma)), np.linalg.eigvalsh(self.correlation)[0]
+        if least > -_INDEFINITE:
+            return False
+        excess, least = 0.1 - least, 0.1
+        sigma = self.correlation + excess * identity
+        while excess > 0:
+            size = 1 + excess
+            raised = Ascent((self.correlation + excess * identity) / size, self.max_iter)
+            raised._sigma[:], raised._variances[:] = sigma / size, least / size
+            listed = bounds.listed._replace(values=bounds.listed.values / size)
+            within = Bounds(bounds.unit / size**0.5, bounds.weights, listed)
+            raised._iterate(within, _ROUGH, Relaxation(ceiling=1.0))
+            values = np.linalg.eigvalsh(size * raised._sigma)
+            # With W = Σ⁻¹, the objective's linear part is m − δ·tr W. If negative, it has no floor.
+            if not raised.feasible or values[0] < _INDEFINITE or excess * np.mean(1 / values) > 1.1:
+                return False
+            step = min(excess, 0.9 * values[0])
+            sigma, excess, least = (
+                size * raised._sigma - step * identity,
+                excess - step,
+                values[0] - step,
+            )
+        self._start_cold(bounds, shrink=False)
+        self._sigma[:], self._variances[:] = sigma, least
+        return True
 
     def _invert(self, tol: float) -> Fit:
         """With no penalty, Σ is C. A sweep would factorise it once for each column."""

@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array, issparse
 
 from iggl_dask.covariance.candidates import Candidates
@@ -32,8 +33,8 @@ def graphical_lasso(
     Parameters
     ----------
     S : array or SciPy sparse matrix of shape (m, m)
-        A covariance or correlation matrix. It may be singular. If it is sparse, its absent pairs
-        cannot be edges, and nothing of size m×m is made.
+        A covariance or correlation matrix. It may be singular or indefinite. If it is sparse, its
+        absent pairs cannot be edges, and nothing of size m×m is made.
     lam : float or symmetric array of shape (m, m)
         On the scale of S, as scikit-learn's `alpha`. In a matrix, 0 leaves an edge unpenalised
         and infinity forbids it.
@@ -58,6 +59,8 @@ def graphical_lasso(
     >>> ig.graphical_lasso([[1, 0.6], [0.6, 1]], 0.1).precision.toarray().round(2).tolist()
     [[1.33, -0.67], [-0.67, 1.33]]
     """
+    if isinstance(S, pd.DataFrame) and S.columns.is_unique:
+        S, lam = _in_order(S, S.columns), _in_order(lam, S.columns)
     S = _candidates(S) if issparse(S) else _covariance(S)
     penalty = _penalty(lam, len(S), penalize_diagonal)
     if not (isinstance(tol, Real) and 0 < float(tol) < 1):
@@ -78,6 +81,14 @@ def graphical_lasso(
             stacklevel=2,
         )
     return solution
+
+
+def _in_order(matrix: Any, names: pd.Index) -> Any:
+    """A matrix that is labelled with these names, in their order."""
+    is_labelled = isinstance(matrix, pd.DataFrame) and matrix.shape == (len(names),) * 2
+    if is_labelled and set(matrix.index) == set(matrix.columns) == set(names):
+        return matrix.loc[names, names]
+    return matrix
 
 
 def _square(matrix: Any, name: str) -> np.ndarray:
@@ -219,7 +230,8 @@ def _why_unbounded(S: np.ndarray) -> str:
     if smallest < -_ROUNDING:
         return (
             f"S is not positive semidefinite (as a correlation matrix, its least eigenvalue is "
-            f"{smallest:.3g}), and no solution was found. Raise lam, or clip its eigenvalues at 0."
+            f"{smallest:.3g}), and no positive definite matrix lies within lam of it. "
+            "Raise lam, or clip its eigenvalues at 0."
         )
     return (
         "S is singular, and lam is zero or negligible where a solution needs it. "

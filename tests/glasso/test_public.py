@@ -86,3 +86,26 @@ def test_indefinite_matrix_with_a_large_enough_penalty():
 def test_bad_input(S, lam, options, message):
     with pytest.raises(InputError, match=message):
         graphical_lasso(S, lam, **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_indefinite_matrix_is_solved_wherever_it_can_be(seed):
+    rng = np.random.default_rng(seed)
+    S = pd.DataFrame(rng.normal(size=(50, 20))).mask(rng.random((50, 20)) < 0.45).corr().to_numpy()
+    off = ~np.eye(20, dtype=bool)
+    # By alternating projections, the least λ that brings a definite matrix within reach.
+    low, high = 0.0, 0.5
+    for _ in range(9):
+        lam, near = (low + high) / 2, S
+        for _ in range(400):
+            values, vectors = np.linalg.eigh(near)
+            near = np.clip(
+                vectors * np.maximum(values, 0.01) @ vectors.T, S - lam * off, S + lam * off
+            )
+        low, high = (low, lam) if np.linalg.eigvalsh(near)[0] > 1e-3 else (lam, high)
+    W = graphical_lasso(S, high, tol=1e-7).precision.toarray()
+    residual = np.linalg.inv(W) - S
+    assert np.abs(residual).max() <= high + 1e-5
+    np.testing.assert_allclose(residual[W != 0], (high * off * np.sign(W))[W != 0], atol=1e-5)
+    with pytest.raises(InputError, match="no positive definite matrix lies within"):
+        graphical_lasso(S, high / 2)
