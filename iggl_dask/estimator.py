@@ -27,7 +27,7 @@ _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "ensure_all_finite": "allow
 # Scikit-learn's columns are all features, so the reader must not take any for row labels.
 _EVERY_COLUMN = {"index_column": False, "wide": True}
 _COUNT_LOSSES = ("poisson", "negative_binomial", "binomial")
-_LEVEL_LOSSES = ("bernoulli", "hinge", "savage", "lorenz", "multinomial")
+_LEVEL_LOSSES = ("bernoulli", "hinge", "savage", "lorenz", "multinomial", "ordinal")
 
 
 class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):

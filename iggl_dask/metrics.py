@@ -1,16 +1,19 @@
 """How near an estimated graph is to the true one.
 
 Each argument is a `Graph`, a result of `graphical_lasso`, or an m×m matrix, dense or sparse.
-Variables are matched by position, and an edge is a pair with a non-zero entry on either side
-of the diagonal.
+Variables are matched by name if both are graphs or DataFrames with names in common, and else by
+position. An edge is a pair with a non-zero entry on either side of the diagonal.
 """
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from iggl_dask.cholesky import Inverse
+from iggl_dask.data.reading import listed
+from iggl_dask.data.vocabulary import as_names
 from iggl_dask.errors import InputError
 from iggl_dask.glasso.blocks import from_csr
 
@@ -91,6 +94,8 @@ def bregman_divergence(estimate: Any, truth: Any) -> float:
 
 
 def _matrix(given: Any, role: str) -> sparse.csr_array:
+    if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns):
+        given = given.loc[given.columns] if given.index.is_unique else given
     # A DataFrame would answer `.precision` with its column of that name.
     given = given if hasattr(given, "shape") else getattr(given, "precision", given)
     try:
@@ -104,8 +109,22 @@ def _matrix(given: Any, role: str) -> sparse.csr_array:
     return matrix.astype(float)
 
 
+def _names(given: Any) -> list[str]:
+    labels = given.columns if isinstance(given, pd.DataFrame) else getattr(given, "coordinates", ())
+    return as_names(labels)
+
+
 def _matrices(estimate: Any, truth: Any) -> tuple[sparse.csr_array, sparse.csr_array]:
     first, second = _matrix(estimate, "estimate"), _matrix(truth, "truth")
+    own, true = _names(estimate), _names(truth)
+    if own != true and set(own) & set(true):
+        if differing := sorted(set(own) ^ set(true)):
+            raise InputError(
+                f"Only one of the estimate and the truth has {listed(differing)}. Give both the "
+                "same variables, or pass bare matrices to match them by position."
+            )
+        order = pd.Index(true).get_indexer(own)
+        second = second[order][:, order]
     if first.shape != second.shape:
         raise InputError(
             f"The estimate has shape {first.shape} and the truth {second.shape}. "

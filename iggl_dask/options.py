@@ -22,7 +22,10 @@ OF_A_QUESTION = (
     *("resample_by", "n_lams", "max_edges", "ebic_gamma", "n_folds", "n_subsamples"),
     "stars_threshold",
 )
-FORMATS = ("csv", "xlsx", "parquet", "mtx", "uci", "ldac", "svmlight", "npy", "npz", "mat", "hdf5")
+FORMATS = (
+    *("csv", "xlsx", "parquet", "stata", "spss", "mtx", "uci", "ldac", "svmlight"),
+    *("npy", "npz", "mat", "hdf5", "biom"),
+)
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -72,7 +75,7 @@ class ReadOptions:
         None, "File of column names, one a line. Default: a vocabulary beside the input.", str
     )
     transpose: bool | None = _option(
-        None, "The input's rows are the variables. Default: only for 10x files.", bool
+        None, "The input's rows are the variables. Default: only in formats that say so.", bool
     )
     format: str | None = _option(
         None, f"One of {', '.join(FORMATS)}. Default: told from the content.", str
@@ -161,7 +164,7 @@ class RowOptions(_Group):
     offset: Any = _option(
         "auto",
         "A column with each row's log exposure, total (the log row total), none, or auto "
-        "(total if every column is a count).",
+        "(total if most columns are counts).",
         str,
     )
     offset_degree: int = _option(3, "The degree of the curve in the offset that is removed.", int)

@@ -33,7 +33,7 @@ def data_for(loss, n=400, m=8, seed=0):
         return with_cells_set(z, 30.0, 0.05)
     if loss in ("poisson", "negative_binomial"):
         return counts(n, m, -1.5, seed)
-    if loss in ("binomial", "multinomial"):
+    if loss in ("binomial", "multinomial", "ordinal"):
         return np.digitize(z, [-0.6, 0.4])
     return (z > 0.3).astype(int)
 
@@ -48,6 +48,7 @@ LOSSES = [
     "bernoulli",
     "binomial",
     "multinomial",
+    "ordinal",
     "hinge",
     "savage",
     "lorenz",

@@ -108,7 +108,8 @@ def _fitting(
             multiple=True,
             metavar="[COLUMN=]LOSS",
             help="auto (the default), gaussian, tukey, hampel, huber, poisson, negative_binomial, "
-            "bernoulli, binomial, multinomial, hinge, savage or lorenz. May be repeated.",
+            "bernoulli, binomial, ordinal, multinomial, hinge, savage or lorenz. May be "
+            "repeated.",
         ),
         *own,
         _OVERWRITE,

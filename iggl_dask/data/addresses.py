@@ -1,23 +1,17 @@
 """Find the store or the files behind a path, URL or pattern, and read them as one matrix."""
 
-import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
-from iggl_dask.data.files import Place, failures_of_reading, natural_order
+from iggl_dask.data.files import Place, failures_of_reading
 from iggl_dask.data.readers.hierarchies import read_zarr
-from iggl_dask.data.readers.triplet_text import tenx_features
 from iggl_dask.data.reading import Numbered, Reading, Session, listed
 from iggl_dask.data.registry import Reader, reader_of
+from iggl_dask.data.shards import find_shards
 from iggl_dask.data.spill import collect, collector, flipped
 from iggl_dask.data.store.matrix import open_store
 from iggl_dask.errors import InputError, StorageError
-
-_NOT_A_SHARD = re.compile(
-    r"[._~].*|(readme|licen[cs]e|vocab|stop_?words|labels\.).*|.*[._](vocab(\.txt)?|terms|crc|md)",
-    re.IGNORECASE,
-)
 
 
 def _stack(files: Sequence[Place], reader: Reader, session: Session) -> Reading:
@@ -43,34 +37,7 @@ def _stack(files: Sequence[Place], reader: Reader, session: Session) -> Reading:
     assert first is not None and target is not None
     source = target.reading((n_rows, len(first.source.names)), first.format).source
     source.names = first.source.names
-    return replace(first, source=source, n_nonzero=None)
-
-
-def _find_files(place: Place) -> list[Place]:
-    fs = place.fs
-    if place.is_file():
-        return [place]
-    if place.exists():
-        if not fs.isdir(place.path):
-            raise InputError(f"{place} is a pipe or device. Save its content to a file first.")
-        paths = [
-            path
-            for path in fs.find(place.path)
-            if not any(map(_NOT_A_SHARD.fullmatch, path[len(place.path) :].split("/")))
-        ]
-    elif re.search(r"[*?\[]", place.path):
-        paths = [path for path in fs.glob(place.path) if fs.isfile(path)]
-        paths = [
-            path for path in paths if not _NOT_A_SHARD.fullmatch(Place(fs, path).name)
-        ] or paths
-    else:
-        raise StorageError(f"{place} does not exist. Check the path.")
-    files = sorted((Place(fs, path) for path in paths), key=natural_order)
-    if not files:
-        raise StorageError(f"There are no data files at {place}. Check the path.")
-    tenx = [file for file in files if tenx_features(file)]
-    companion = re.compile(r".*(features|genes|barcodes)\.tsv")
-    return [file for file in files if not (tenx and companion.fullmatch(file.plain_name))]
+    return replace(first, source=source, n_nonzero=None, row_names=lambda: None)
 
 
 def read_address(place: Place, session: Session) -> Reading:
@@ -79,9 +46,11 @@ def read_address(place: Place, session: Session) -> Reading:
         return ours.reading()
     if any((place / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup")):
         return read_zarr(place, session)
+    if any((place / name).is_file() for name in ("scan.json", "checkpoint.json")):
+        raise InputError(f"{place} is a scan or a checkpoint, and has no rows. Give the data.")
     if (place / "X/zarr.json").is_file():
         raise StorageError(f"{place / 'zarr.json'} is missing. Restore it, or ingest again.")
-    session.files = files = _find_files(place)
+    session.files = files = find_shards(place, session)
     session.stored_bytes = sum(file.size() for file in files)
     readers = {reader_of(file, session): file for file in files}
     if len(readers) > 1:

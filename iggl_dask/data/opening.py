@@ -2,7 +2,8 @@
 
 import copy
 import os
-from collections.abc import Collection, Iterator, Sequence
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Unpack
@@ -11,7 +12,7 @@ from iggl_dask.data.addresses import read_address
 from iggl_dask.data.files import Place, failures_of_reading
 from iggl_dask.data.limits import MAX_COLUMNS, check_limit
 from iggl_dask.data.matrices import count_nonzero, matrices_of
-from iggl_dask.data.reading import WHERE, Numbered, Progress, Reading, Session, listed
+from iggl_dask.data.reading import WHERE, Needs, Numbered, Progress, Reading, Session, listed
 from iggl_dask.data.registry import read_object
 from iggl_dask.data.source import Matrix, Source
 from iggl_dask.data.spill import flipped
@@ -23,6 +24,7 @@ from iggl_dask.options import ReadOptions, offer
 
 _DEFAULTS = ReadOptions()
 _N_FIRST_NAMES = 10  # a line's worth
+_BARCODE = re.compile(r"(.*[^ACGT])?[ACGT]{12,24}([^ACGT].*)?")
 
 
 @dataclass(frozen=True)
@@ -86,8 +88,20 @@ def _read(data: Any, session: Session) -> Reading:
     apply_vocabulary(source, session)
     if not isinstance(source.names, Numbered):
         source.names = unique_names(source.names, session)
-    source.notes = [*source.notes, *session.notes]
+        _doubt_barcodes(source.names, session)
+    if session.needs.row_labels and len(labels := reading.row_names() or ()) == source.n_rows:
+        source.row_labels = labels
+    source.notes, source.warnings = [*source.notes, *session.notes], session.warnings
+    source.left_out, source.is_table = session.left_out, reading.is_table
     return reading
+
+
+def _doubt_barcodes(names: Sequence[str], session: Session) -> None:
+    if session.options.transpose is None and all(map(_BARCODE.fullmatch, names[:_N_FIRST_NAMES])):
+        session.warn(
+            f"The columns have names like cells' barcodes, such as {names[0]!r}. If the rows are "
+            "the variables, pass --transpose; if not, --no-transpose."
+        )
 
 
 def _store(source: Source, destination: str, session: Session, overwrite: bool) -> StoreSource:
@@ -101,7 +115,8 @@ def _store(source: Source, destination: str, session: Session, overwrite: bool) 
     write_store(destination, reported(), source.names, levels=source.levels, overwrite=overwrite)
     stored = open_store(Place.of(destination))
     assert stored is not None
-    stored.notes = source.notes
+    for name in ("notes", "warnings", "left_out", "row_labels", "is_table"):
+        setattr(stored, name, getattr(source, name))
     return stored
 
 
@@ -112,18 +127,17 @@ def open_source(
     *,
     scratch: str | None = None,
     progress: Progress | None = None,
-    wanted: Collection[str] = (),
+    needs: Needs | None = None,
 ) -> Iterator[Source]:
     """Open a path, URL, pattern, folder, array or table as a source of row blocks.
 
     Zarr and objects in memory are read in place. Anything else is streamed into a temporary
     store under `scratch`, which is removed on exit. Meanwhile `progress(done, total)` is called,
-    in bytes of the input where it has a size and in rows otherwise. A column named in `wanted`
-    is never dropped as a row label.
+    in bytes of the input where it has a size and in rows otherwise.
     """
     with ExitStack() as kept:
         with ExitStack() as working:
-            session = Session(options, working, scratch, progress, wanted)
+            session = Session(options, working, scratch, progress, needs or Needs())
             reading = _read(data, session)
             source = reading.source
             if not reading.is_portable:
@@ -148,7 +162,7 @@ def _description(reading: Reading, location: str | None, size: int | None) -> De
         is_sparse=reading.is_sparse,
         stored_bytes=size,
         first_names=list(source.names[:_N_FIRST_NAMES]),
-        notes=source.notes,
+        notes=[*source.notes, *source.warnings],
     )
 
 

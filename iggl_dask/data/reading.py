@@ -48,10 +48,20 @@ class Reading:
     # Whether `source` is the transpose of the matrix that the input describes.
     is_flipped: bool = False
     variables_in_rows: bool = False
-    # Labels of the source's rows, fetched only if those turn out to be the variables.
+    # Labels of the source's rows, fetched only if they are needed.
     row_names: Callable[[], Sequence[str] | None] = lambda: None
     n_nonzero: int | None = None
     is_table: bool = False
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a fit's other options need of the reader."""
+
+    named: Collection[str] = ()  # columns to keep even if they look like row labels
+    excluded: Collection[str] = ()
+    positions: bool = False  # whether columns are given by position, and so must not shift
+    row_labels: bool = False
 
 
 @dataclass
@@ -62,8 +72,10 @@ class Session:
     resources: ExitStack
     scratch: str | None = None
     progress: Progress | None = None
-    wanted: Collection[str] = ()  # columns to keep even if they look like row labels
+    needs: Needs = field(default_factory=Needs)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    left_out: set[str] = field(default_factory=set)  # see `Source`
     files: list[Place] = field(default_factory=list)
     stored_bytes: int | None = None
     _parsed: dict[str, int] = field(default_factory=dict)
@@ -72,6 +84,10 @@ class Session:
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        if sentence not in self.warnings:
+            self.warnings.append(sentence)
 
     def wants_transpose(self, by_default: bool = False) -> bool:
         return by_default if self.options.transpose is None else self.options.transpose

@@ -91,8 +91,8 @@ def reader_of(place: Place, session: Session) -> Reader:
     formats = {reader.format: reader for reader in READERS if reader.format}
     with failures_of_reading(place):
         probe, given = Probe(place, session), session.options.format
-        # MATLAB's newest files are HDF5.
-        if given and not (given == "mat" and formats["hdf5"].recognises(probe)):
+        # The newest files of these formats are HDF5.
+        if given and not (given in ("mat", "biom") and formats["hdf5"].recognises(probe)):
             return formats[given]
         return next(reader for reader in formats.values() if reader.recognises(probe))
 

@@ -1,7 +1,7 @@
 """The row-block source: what every kind of input becomes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -33,6 +33,10 @@ class Piece(NamedTuple):
     beside: Mapping[str, np.ndarray]
 
 
+class Ordered(list[str]):
+    """Levels that run from the lowest to the highest."""
+
+
 @dataclass(kw_only=True)
 class Source(ABC):
     """A matrix with named columns that can be read in blocks of whole rows."""
@@ -43,6 +47,10 @@ class Source(ABC):
     levels: Mapping[int, Sequence[str]] = field(default_factory=dict)
     # What the reader decided on the user's behalf, as sentences for the summary.
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    left_out: Collection[str] = ()  # columns that the reader dropped, and `exclude` may still name
+    row_labels: Sequence[str] | None = None  # only if they were asked for
+    is_table: bool = False
     # The path or URL that workers must be able to see; None if the blocks carry the data.
     location: str | None = None
     format: str = ""  # how the input was read

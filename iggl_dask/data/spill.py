@@ -10,7 +10,7 @@ from scipy import sparse
 from iggl_dask.data.arrays import ranged_reading
 from iggl_dask.data.files import failures_of_writing
 from iggl_dask.data.matrices import dense_ranges, matrices_of, narrowed
-from iggl_dask.data.reading import Reading, Session
+from iggl_dask.data.reading import Numbered, Reading, Session
 from iggl_dask.data.source import Matrix, Source
 
 RUN_ENTRIES = 2**21  # about 50 MB while a run is sorted
@@ -207,6 +207,6 @@ def flipped(reading: Reading, session: Session) -> Reading:
     names: Sequence[str] | None = reading.row_names()
     if names is not None:
         result.source.names = names
-    return replace(
-        reading, source=result.source, is_portable=False, is_flipped=not reading.is_flipped
-    )
+    row_names = None if isinstance(source.names, Numbered) else source.names
+    reading = replace(reading, source=result.source, row_names=lambda: row_names)
+    return replace(reading, is_portable=False, is_flipped=not reading.is_flipped)

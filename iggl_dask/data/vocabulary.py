@@ -1,6 +1,7 @@
 """Column names: word lists, vocabularies beside a file, and making names unique."""
 
 import json
+import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence, Set
@@ -10,11 +11,15 @@ from typing import Any
 
 from iggl_dask.data.files import Place, failures_of_reading
 from iggl_dask.data.limits import MAX_WORD_LIST_BYTES, check_limit
-from iggl_dask.data.reading import Numbered, Session, listed
+from iggl_dask.data.reading import Numbered, Reading, Session, listed
 from iggl_dask.data.source import Source
 from iggl_dask.data.text import text_pieces
 from iggl_dask.errors import InputError
 from iggl_dask.options import ReadOptions
+
+WORD_LIST = re.compile(
+    r"(?i)vocab|dict|(word|term|token|gene|feature|tax[ao]n?|otu)s?_?(list|names?|ids?)?$"
+)
 
 
 @dataclass(frozen=True)
@@ -78,11 +83,55 @@ def _words_of(given: Any, origin: str) -> list[str]:
 
 
 def _read_vocabulary(place: Place, session: Session) -> list[str]:
+    with failures_of_reading(place), place.open() as (content, _):
+        if re.match(rb"\x80[\x02-\x05]", content.read(2)):
+            raise InputError(
+                f"{place} is a Python pickle, which is never loaded, because that can run code. "
+                "Save the words as text; gensim's dictionaries have save_as_text."
+            )
     lines = read_lines(place, session)
     if place.plain_name.lower().endswith(".json"):
         with failures_of_reading(place):
             return _words_of(json.loads("".join(lines)), str(place))
-    return lines
+    return _numbered_words(lines, place) or lines
+
+
+def _numbered_words(lines: Sequence[str], place: Place) -> list[str] | None:
+    """The words of lines that give their own number, as those of gensim's dictionaries do."""
+    has_count = len(lines) > 1 and lines[0].isdecimal()  # of the documents
+    rows = [line.split("\t") for line in lines[has_count:]]
+    if len({len(row) for row in rows}) != 1 or len(rows[0]) < 2:
+        return None
+    for own in (0, 1):
+        if all(row[own].isdecimal() for row in rows):
+            words = {int(row[own]): row[1 - own] for row in rows}
+            if len(words) == len(rows) and min(words) <= 1 and max(words) - min(words) < len(rows):
+                return [words[number] for number in sorted(words)]
+            if own == 0:
+                raise InputError(
+                    f"{place} numbers its words, but with gaps or repeats. Number them as the "
+                    "columns are; gensim's dictionaries have compactify."
+                )
+    return None
+
+
+def check_word_lists(
+    where: str, shapes: Mapping[str, Sequence[int]], reading: Reading, session: Session
+) -> None:
+    """Stop if, of the arrays saved with a matrix, a list of words is as long as its rows."""
+    source = reading.source
+    n_rows, n_columns = (source.n_rows, len(source.names))[:: -1 if reading.is_flipped else 1]
+    lists = {
+        math.prod(shape): name
+        for name, shape in shapes.items()
+        if WORD_LIST.search(name) and math.prod(shape) in shape
+    }
+    is_open = session.options.transpose is None and not reading.variables_in_rows
+    if is_open and n_rows in lists and n_columns not in lists:
+        raise InputError(
+            f"{where}: {lists[n_rows]!r} has {n_rows:,} names, which is the number of rows. If "
+            "they are the variables, pass --transpose; if not, pass --no-transpose."
+        )
 
 
 def conventional_names(file: Place) -> list[str]:
@@ -91,7 +140,8 @@ def conventional_names(file: Place) -> list[str]:
     stem = name.rpartition(".")[0] or name
     names = [re.sub("^docword", "vocab", name)] if name.startswith("docword") else []
     names += [f"{name}.vocab", f"{stem}.vocab", f"{stem}.vocab.txt", f"{stem}_vocab.txt"]
-    names += [f"vocab.{stem}.txt", f"{stem}.terms", "vocab.txt", "vocabulary.txt", "vocab.dat"]
+    names += [f"vocab.{stem}.txt", f"{stem}.terms", f"{stem}_wordids.txt"]
+    names += ["vocab.txt", "vocabulary.txt", "vocab.dat"]
     return [candidate for candidate in names if candidate != name]
 
 

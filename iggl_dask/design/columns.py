@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from iggl_dask.data.source import Source
-from iggl_dask.data.vocabulary import read_word_list
+from iggl_dask.data.vocabulary import as_names, read_word_list
+from iggl_dask.design.alignment import aligned, by_name
 from iggl_dask.design.survey import Survey
 from iggl_dask.errors import InputError
 from iggl_dask.options import ColumnOptions, RowOptions
 
 MAX_LEVELS = 100  # each is a coordinate; a column with more is a label
+WIDEST_LOG = 6  # columns of a table that may list the entries of a matrix
 _LABELLING = ("groups", "by")  # roles whose values need not be numbers
 
 
@@ -43,8 +45,17 @@ class Finder:
         raise InputError(f"{option} names {column!r}, which is not a column. {hint} {shown}?")
 
     def all(self, columns: Any, option: str) -> list[int]:
-        single = isinstance(columns, str | Integral)
-        return [self(column, option) for column in ([columns] if single else columns)]
+        listed: list[Any] = [columns] if isinstance(columns, str | Integral) else list(columns)
+        if not listed or not all(isinstance(each, bool | np.bool_) for each in listed):
+            return [self(column, option) for column in listed]
+        if isinstance(columns, pd.Series) and not isinstance(columns.index, pd.RangeIndex):
+            return [self(name, option) for name in as_names(columns.index[columns.to_numpy(bool)])]
+        if len(listed) != len(self._position):
+            raise InputError(
+                f"{option} is a mask of {len(listed)} columns, but the data has "
+                f"{len(self._position)}, without any that label its rows. Give names instead."
+            )
+        return np.flatnonzero(listed).tolist()
 
 
 @dataclass
@@ -60,7 +71,8 @@ class Roles:
     offset: str = "none"  # or "auto", "total", "given"
 
 
-def assign_roles(source: Source, options: RowOptions, by: Any = None) -> Roles:
+def assign_roles(source: Source, options: RowOptions, by: Any, index: pd.Index | None) -> Roles:
+    """`index` is that of the data, if it is a DataFrame."""
     roles, find = Roles(), Finder(source.names)
     given = {"weights": options.weights, "groups": options.groups, "by": by}
     if isinstance(options.offset, str) and options.offset in ("auto", "total", "none"):
@@ -75,17 +87,20 @@ def assign_roles(source: Source, options: RowOptions, by: Any = None) -> Roles:
                     f"{role} names {value!r}, which holds text. Name a numeric column."
                 )
         elif value is not None:
+            value = aligned(value, role, source, index)
             if role in _LABELLING:
                 value, labels = _coded(value)
                 roles.by_labels = labels if role == "by" else None
             roles.beside[role] = _row_array(value, role, source.n_rows, single=True)
     if options.covariates is not None:
-        _assign_covariates(roles, source, options.covariates, find)
+        _assign_covariates(
+            roles, source, aligned(options.covariates, "covariates", source, index), find
+        )
     if options.mean is not None:
         if options.covariates is not None:
             raise InputError("A known mean leaves nothing to estimate; drop mean or covariates.")
         if np.ndim(options.mean) == 2:
-            mean = options.mean
+            mean = by_name(aligned(options.mean, "mean", source, index), source.names)
             roles.beside["mean"] = mean if hasattr(mean, "chunks") else np.asarray(mean, float)
     return roles
 
@@ -94,8 +109,10 @@ def _coded(values: Any) -> tuple[np.ndarray, list[Any]]:
     """Each row's code, or NaN; and the label of each code, as a JSON value."""
     if isinstance(values, list | tuple):  # where NumPy would turn a NaN among texts into "nan"
         values = pd.Series(values)
-    is_labelled = isinstance(values, pd.Series | pd.Categorical)  # categories keep their order
-    codes, labels = pd.factorize(values if is_labelled else np.asarray(values).ravel(), sort=True)
+    if not isinstance(values, pd.Series | pd.Categorical):  # categories keep their order
+        values = pd.Series(np.asarray(values).ravel())
+    codes, labels = pd.factorize(values, sort=True)
+    labels = labels.astype(str) if labels.dtype.kind == "M" else labels  # dates, without 00:00:00
     plain = [each.item() if isinstance(each, np.number | np.bool_) else each for each in labels]
     plain = [each if isinstance(each, int | float) else str(each) for each in plain]
     return np.where(codes < 0, np.nan, codes), plain
@@ -136,11 +153,13 @@ def _assign_covariates(roles: Roles, source: Source, covariates: Any, find: Find
         roles.covariate_names = list(table.columns)
 
 
-def check_levels(name: str, n_levels: int) -> None:
+def check_levels(name: str, n_levels: int, n_columns: int = 0) -> None:
     if n_levels > MAX_LEVELS:
         raise InputError(
             f"Column {name!r} has more than {MAX_LEVELS} categories, so it looks like a label "
             "rather than a variable. Exclude it (exclude=, --exclude), or merge its rare levels."
+            + " If the rows are entries like (user, item, rating), name those three with "
+            "triplets= (--triplets)." * (3 <= n_columns <= WIDEST_LOG)
         )
 
 
@@ -161,8 +180,11 @@ def data_columns(source: Source, roles: Roles, options: ColumnOptions) -> np.nda
     """A mask of the columns that are data: neither excluded nor playing another part."""
     mask = np.ones(len(source.names), bool)
     mask[[*roles.columns.values(), *roles.covariate_columns]] = False
-    if options.exclude is not None:
-        mask[Finder(source.names).all(options.exclude, "exclude")] = False
+    if (exclude := options.exclude) is not None:
+        if source.left_out:
+            exclude = [exclude] if isinstance(exclude, str | Integral) else exclude
+            exclude = [each for each in exclude if each not in source.left_out]
+        mask[Finder(source.names).all(exclude, "exclude")] = False
     return mask
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from iggl_dask import losses
-from iggl_dask.data.source import Source
+from iggl_dask.data.source import Ordered, Source
 from iggl_dask.design.columns import Finder
 from iggl_dask.design.survey import Survey
+from iggl_dask.design.whole_numbers import LONGEST_RATING_SCALE, NotCounts
 from iggl_dask.errors import InputError
 from iggl_dask.losses import CustomLoss, Loss
 from iggl_dask.options import offer
@@ -20,7 +21,6 @@ _BY_NAME = {
     if kind not in (Loss, CustomLoss)
 }
 _MOST = 0.9  # of the columns, for a table to be taken as all of one kind
-_LONGEST_RATING_SCALE = 10  # surveys rate from 0 or 1 to 10 at most
 
 
 def choose_losses(
@@ -30,8 +30,12 @@ def choose_losses(
     survey: Survey,
     view: str | None,
     anchor: float | None,
+    others: NotCounts | None,
 ) -> tuple[list[Loss], bool]:
-    """Return each variable's loss, and whether any was chosen automatically."""
+    """Return each variable's loss, and whether any was chosen automatically.
+
+    Without `others` the choice is that of the first release, which its checkpoints need.
+    """
     if isinstance(loss, Mapping) or (hasattr(loss, "items") and hasattr(loss, "index")):
         find, given = Finder(source.names), dict(loss.items())
         default = _resolve(given.pop(..., "auto"))
@@ -47,7 +51,7 @@ def choose_losses(
     else:
         chosen = [_resolve(loss)] * len(variables)
     is_automatic = None in chosen
-    guesses = _guess(source, variables, survey, view) if is_automatic else []
+    guesses = _guess(source, variables, survey, view, others) if is_automatic else []
     default_of = {name: _BY_NAME[name]() for name in set(guesses)}
     complete = [each or default_of[guesses[k]] for k, each in enumerate(chosen)]
     if anchor is not None:
@@ -86,7 +90,13 @@ def _resolve(loss: Any) -> Loss | None:
     )
 
 
-def _guess(source: Source, variables: np.ndarray, survey: Survey, view: str | None) -> list[str]:
+def _guess(
+    source: Source,
+    variables: np.ndarray,
+    survey: Survey,
+    view: str | None,
+    others: NotCounts | None,
+) -> list[str]:
     if view is not None:
         return ["bernoulli" if view == "presence" else "tukey"] * len(variables)
     n, distinct = survey.n_rows, survey.n_distinct[variables]
@@ -98,19 +108,35 @@ def _guess(source: Source, variables: np.ndarray, survey: Survey, view: str | No
     several = whole & (distinct > 2)
     # Counts scatter at least as a Poisson does. Ratings scatter less, or share a short scale.
     narrow = (mean > 1) & (variance < mean * min(0.85, 1 - 2.5 * np.sqrt(2 / n)))
-    short = several & (high <= _LONGEST_RATING_SCALE) & (filled > 0.2)
+    short = several & (high <= LONGEST_RATING_SCALE) & (filled > 0.2)
     top = np.argmax(np.bincount(high[short].astype(int), minlength=1))
-    on_scale = short & (high == top)
-    shares_scale = on_scale.sum() >= max(4, 0.8 * several.sum())
-    rating = several & (narrow | (short & (low > 0)) | (on_scale & shares_scale))
-    count = several & ~rating
+    at_top = short & (high == top)
+    shares_scale = at_top.sum() >= max(4, 0.8 * several.sum())
+    rating = several & (narrow | (short & (low > 0)) | (at_top & shares_scale))
+    on_scale, symmetric, certain = np.array(others)[:, variables] if others else [whole & False] * 3
+    rating |= on_scale
+    measured = (symmetric | certain) & ~rating
+    count = several & ~rating & ~measured
     # A rare word never appears twice in a document, and still is a count.
     rare = whole & (distinct == 2) & (low == 0) & ((filled < 0.05) | (n * filled**2 < 10))
-    if whole[varies].all() and count.any() and (count | rare)[varies].mean() >= _MOST:
-        count = whole
+    peers = varies & whole & ~certain
+    are_most = 2 * peers.sum() > varies.sum() if others else whole[varies].all()
+    if are_most and count.any() and (count | rare)[peers].mean() >= _MOST:
+        count = whole & ~certain
+    ordered = np.isin(
+        variables, [j for j, own in source.levels.items() if isinstance(own, Ordered)]
+    )
+    is_item = (ordered | (rating & (high - low <= LONGEST_RATING_SCALE))) & (distinct > 2)
     kinds = np.select(
-        [count, text & (distinct > 2), text | (distinct == 2), rating, ~varies],
-        ["poisson", "multinomial", "bernoulli", "gaussian", "gaussian"],
+        [
+            count,
+            is_item & bool(others),
+            text & (distinct > 2),
+            text | (distinct == 2),
+            rating | measured,
+            ~varies,
+        ],
+        ["poisson", "ordinal", "multinomial", "bernoulli", "gaussian", "gaussian"],
         "tukey",
     )
     if varies.any() and len(set(kinds[varies])) == 1:

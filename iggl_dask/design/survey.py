@@ -1,7 +1,8 @@
 """One read of all the columns: what values they hold, and a digest of the data."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numba.extending import register_jitable
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from iggl_dask._jit import OPTIONS, kernel
 from iggl_dask.data.source import Matrix, Piece
+from iggl_dask.design.glimpse import Glimpse, glimpsed_rows, glimpses_in
 from iggl_dask.design.layout import as_dense, as_float_rows
 from iggl_dask.design.resampling import mix
 
@@ -23,6 +25,7 @@ class Survey:
     n_rows: int
     facts: np.ndarray
     digest: int = 0  # of the values and their places, whatever the storage and chunking
+    runs: list[Piece] = field(default_factory=list)  # of the glimpse
 
     @classmethod
     def total(cls, parts: Sequence["Survey"]) -> "Survey":
@@ -33,7 +36,12 @@ class Survey:
         facts[_BETWEEN] += ((ends > low) & (ends < high)).any(axis=0)
         facts[_LOW], facts[_HIGH] = low, high
         digest = sum(part.digest for part in parts) % 2**64
-        return cls(sum(part.n_rows for part in parts), facts, digest)
+        runs = [run for part in parts for run in part.runs]
+        return cls(sum(part.n_rows for part in parts), facts, digest, runs)
+
+    @cached_property
+    def glimpse(self) -> Glimpse:
+        return Glimpse.of(self.runs)
 
     @property
     def n_missing(self) -> np.ndarray:
@@ -58,7 +66,11 @@ class Survey:
     @property
     def is_count(self) -> np.ndarray:
         """Whether the values could be counts."""
-        return (self.facts[_FRACTIONAL] == 0) & (self.low >= 0)
+        return self.is_whole & (self.low >= 0)
+
+    @property
+    def is_whole(self) -> np.ndarray:
+        return self.facts[_FRACTIONAL] == 0
 
     @property
     def n_distinct(self) -> np.ndarray:
@@ -76,12 +88,13 @@ class Survey:
             return self.facts[_SQUARES] / np.maximum(self.n_rows - self.n_missing, 1) - self.mean**2
 
 
-def survey(pieces: Iterable[Piece], n_columns: int, with_digest: bool) -> Survey:
-    result = Survey(0, np.zeros((8, n_columns)))
+def survey(pieces: Iterable[Piece], shape: tuple[int, int], with_digest: bool) -> Survey:
+    result, runs = Survey(0, np.zeros((8, shape[1]))), glimpsed_rows(*shape)
     result.facts[_LOW], result.facts[_HIGH] = np.inf, -np.inf
     for piece in pieces:
         matrix = as_float_rows(piece.matrix)
         result.n_rows += matrix.shape[0]
+        result.runs += glimpses_in(piece, runs)
         if sparse.issparse(matrix):
             _note_listed(result.facts, matrix.indices.astype(np.int64), matrix.data)  # type: ignore[union-attr]
         else:

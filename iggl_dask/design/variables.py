@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from iggl_dask.data.source import Source
+from iggl_dask.data.source import Ordered, Source
 from iggl_dask.design import columns as choosing
+from iggl_dask.design.alignment import by_name
 from iggl_dask.design.columns import Roles
 from iggl_dask.design.layout import RowLayout
 from iggl_dask.design.loss_choice import choose_losses
 from iggl_dask.design.survey import Survey, first_row_where, survey
+from iggl_dask.design.totals import choose_total
+from iggl_dask.design.whole_numbers import not_counts
 from iggl_dask.engine.engine import Engine
 from iggl_dask.errors import InputError
 from iggl_dask.losses import Loss
@@ -27,6 +30,9 @@ class Variables:
     columns: list[Column]
     losses: list[Loss]
     notes: list[str]
+    warnings: list[str]
+    is_data: np.ndarray  # a mask of the stored columns
+    is_automatic: bool  # whether any loss was chosen from the values
 
 
 def choose_variables(
@@ -36,6 +42,7 @@ def choose_variables(
     loss: Any,
     options: Options,
     check_width: Callable[[int], Any],
+    as_first_released: bool,
 ) -> Variables:
     """`check_width` can refuse a number of variables before any row is read."""
     notes, filters = list(source.notes), options.columns
@@ -56,35 +63,26 @@ def choose_variables(
             f"Column {source.names[column]!r} is {value} in row {row} (counting from 0). "
             "Replace infinities, with NaN if the cell is to count as missing."
         )
+    is_number = is_data & ~np.isin(np.arange(len(is_data)), list(source.levels))
+    judged = is_number & seen.is_count & (seen.n_distinct > 2)
+    others = None if as_first_released else not_counts(source.names, seen, judged)
     losses, is_automatic = choose_losses(
-        loss, source, variables, seen, filters.view, options.method.anchor
+        loss, source, variables, seen, filters.view, options.method.anchor, others
     )
     columns = _columns(engine, source, variables, seen, filters.view)
     for column, each in zip(columns, losses, strict=True):
         each._check(column)
-        choosing.check_levels(column.name, len(column.levels or ()))
+        choosing.check_levels(column.name, len(column.levels or ()), len(source.names))
     if is_automatic:
         notes.append("Losses were chosen from the columns' values; set them with loss= (--loss).")
-    all_counts = all(
-        each._is_count
-        for each, column in zip(losses, columns, strict=True)
-        if column.n_distinct > 1
+    wish = "none" if roles.offset == "auto" and options.rows.mean is not None else roles.offset
+    total = choose_total(
+        seen, is_number, variables, losses, filters.view, wish, others, is_automatic
     )
-    if filters.view == "presence":
-        all_counts = bool(seen.is_count[variables].all() and seen.high[variables].max() > 1)
-    by_total = roles.offset == "total" or (
-        roles.offset == "auto" and all_counts and options.rows.mean is None
-    )
-    in_total = is_data & (seen.is_count if all_counts else seen.low >= 0)
-    in_total[list(source.levels)] = False
-    if by_total:
-        notes.append(
-            f"The log of each row's total over {in_total.sum():,} columns is the offset of count "
-            'losses and a covariate of all; offset="none" (--offset none) turns that off.'
-        )
+    by_total, notes = total.is_offset, notes + total.notes
     layout = RowLayout(
         variables=variables,
-        in_total=in_total.astype(float),
+        in_total=total.columns.astype(float),
         has_missing=bool(seen.n_missing[variables].any()),
         view=filters.view,
         idf=1 + np.log((1 + seen.n_rows) / (1 + seen.n_nonzero))
@@ -97,13 +95,22 @@ def choose_variables(
         has_design=options.rows.mean is None,
         known_row=_known_row(options.rows.mean, source, variables),
     )
-    return Variables(seen, layout, columns, losses, notes)
+    return Variables(
+        seen,
+        layout,
+        columns,
+        losses,
+        notes,
+        [*source.warnings, *total.warnings],
+        is_data,
+        is_automatic,
+    )
 
 
 def _survey(engine: Engine, source: Source, with_digest: bool) -> Survey:
-    n_columns = len(source.names)
-    n_runs = engine.n_runs(64 * n_columns)
-    found = engine.reduce("survey", survey, Survey.total, n_runs, n_columns, with_digest)
+    shape = source.n_rows, len(source.names)
+    n_runs = engine.n_runs(64 * shape[1])
+    found = engine.reduce("survey", survey, Survey.total, n_runs, shape, with_digest)
     seen: Survey = engine.compute("Surveying the columns", [found])[0]
     engine.data_bytes = min(engine.data_bytes, 12 * seen.n_nonzero.sum())
     return seen
@@ -118,6 +125,7 @@ def _columns(
     engine: Engine, source: Source, variables: np.ndarray, seen: Survey, view: str | None
 ) -> list[Column]:
     low, high, n_distinct, is_count = seen.low, seen.high, seen.n_distinct, seen.is_count
+    is_whole = seen.is_whole
     if view is not None:
         for column in variables[(low[variables] < 0) | np.isin(variables, list(source.levels))][:1]:
             raise InputError(
@@ -126,7 +134,7 @@ def _columns(
             )
         low, high = 1.0 * ~seen.has_zero, 1.0 * (seen.n_nonzero > 0)
         n_distinct = 1 + (high > low) if view == "presence" else 1 + 2 * (seen.n_nonzero > 0)
-        is_count = np.full(len(low), view == "presence")
+        is_count = is_whole = np.full(len(low), view == "presence")
 
     def first_non_count(column: int) -> tuple[int, float]:
         if view == "tfidf":
@@ -140,6 +148,8 @@ def _columns(
             high=float(high[column]),
             n_distinct=int(n_distinct[column]),
             is_count=bool(is_count[column]),
+            is_whole=bool(is_whole[column]),
+            is_ordered=isinstance(source.levels.get(column), Ordered),
             first_non_count=functools.partial(first_non_count, column),
             levels=source.levels.get(column),
         )
@@ -151,6 +161,7 @@ def _known_row(mean: Any, source: Source, variables: np.ndarray) -> np.ndarray |
     """A known mean that is the same in every row."""
     if mean is None:
         return None
+    mean = by_name(mean, source.names)
     shape, widths = np.shape(mean), (len(variables), len(source.names))
     if shape not in [(), *[(w,) for w in widths], *[(source.n_rows, w) for w in widths]]:
         raise InputError(

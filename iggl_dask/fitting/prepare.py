@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from iggl_dask.covariance.screen import WIDE_FROM
 from iggl_dask.data.reading import listed
 from iggl_dask.data.source import Source
 from iggl_dask.design.columns import Roles, check_levels
+from iggl_dask.design.doubts.columns import doubts_of_columns
+from iggl_dask.design.doubts.rows import doubts_of_rows
 from iggl_dask.design.layout import REASONS, SCALES_IN_A_RANGE, RowLayout, is_constant
 from iggl_dask.design.marginals import Gathered, Wanted, gather, with_moments
 from iggl_dask.design.parting import with_parts
@@ -34,7 +37,6 @@ from iggl_dask.results.views.summary import printable
 
 _TESTING = ("scan", "compare")  # tasks that need to know what chance can do, whatever the graph
 _MOSTLY_MISSING = 0.5  # past this, a column is more its neighbours' guess than data
-_FEWEST_IN_A_TOTAL = 6  # with fewer, no graph can tell the total's own effect from its edges
 _LARGEST_OFFSET = 100.0  # no exposure is e¹⁰⁰, so such an offset was not given as a log
 # Single precision halves the product's cost, and is used once that cost is felt (n·m²).
 _SINGLE_PRECISION_FROM, _SINGLE_PRECISION_TOLERANCE = 5e9, 1e-5
@@ -50,15 +52,19 @@ def prepare(
     options: Options,
     task: Mapping[str, Any],
     wish: str,
+    as_first_released: bool,
 ) -> tuple[Problem, PassSpec]:
     """`task` holds the call's own arguments, and `wish` is a route or "auto"."""
     rereads = route.rereading_in_call(options.method)
     obstacle = rereads or route.obstacle_in_call(options.method)
     choose_route = partial(route.choose_route, engine, source.n_rows, wish, task)
-    chosen = choose_variables(engine, source, roles, loss, options, partial(choose_route, obstacle))
-    doubts: list[str] = []
+    chosen = choose_variables(
+        engine, source, roles, loss, options, partial(choose_route, obstacle), as_first_released
+    )
+    doubts = [*chosen.warnings, *doubts_of_columns(source, chosen)]
     if task.get("by") is not None:
-        chosen, doubts = with_parts(engine, source, roles, chosen, options.method.seed)
+        chosen, of_parts = with_parts(engine, source, roles, chosen, options.method.seed)
+        doubts += of_parts
     seen, notes, method = chosen.survey, chosen.notes, options.method
     stored, names = chosen.layout.variables, [column.name for column in chosen.columns]
     rereads = rereads or route.rereading_in_data(names, chosen.losses, seen.n_missing[stored])
@@ -87,6 +93,11 @@ def prepare(
     layout = _with_standard_design(chosen.layout, gathered, notes)
     if layout.has_offset and layout.has_design:
         layout = replace(layout, n_powers=options.rows.offset_degree - 1)
+    doubts[:0] = islice(
+        doubts_of_rows(source, replace(chosen, layout=layout), wanted.has_groups), 1
+    )
+    for doubt in doubts:  # while a mistake still costs little
+        engine.progress.say(f"Warning: {printable(doubt)}")
     filled = seen.n_nonzero[stored] / source.n_rows
     columns = with_moments(chosen.columns, gathered, wanted, layout, filled)
     constant = is_constant(gathered.powers[0]) | [column.n_distinct < 2 for column in columns]
@@ -191,7 +202,7 @@ def prepare(
         units=Units.of(gathered.weights, gathered.groups[1], are_repeats=not n_fractional),
         digest=seen.digest,
         notes=notes,
-        warnings=[warning] * bool(sparse_columns) + _few_in_total(layout) + doubts,
+        warnings=[*doubts, *[warning] * bool(sparse_columns)],
     )
     return problem, pass_spec
 
@@ -227,15 +238,6 @@ def _with_standard_design(layout: RowLayout, gathered: Gathered, notes: list[str
     scale = np.where(scale > 1e-12 * np.abs(centre), scale / SCALES_IN_A_RANGE, np.inf)
     centre[:1], scale[:1] = 0.0, 1.0
     return replace(layout, design_centre=centre, design_scale=scale)
-
-
-def _few_in_total(layout: RowLayout) -> list[str]:
-    n_columns = int(layout.in_total.sum())
-    warning = (
-        f"The row total is made of only {n_columns} columns, so taking it out can hide real edges "
-        'and make false ones. Give a real exposure as offset, or offset="none" (--offset none).'
-    )
-    return [warning] if layout.offset_is_total and n_columns < _FEWEST_IN_A_TOTAL else []
 
 
 def _term_names(layout: RowLayout, roles: Roles) -> list[str]:

@@ -2,14 +2,20 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
+from numbers import Integral
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from iggl_dask._version import __version__
 from iggl_dask.data.opening import open_source
+from iggl_dask.data.reading import Needs
 from iggl_dask.data.source import Source
+from iggl_dask.design.alignment import is_labelled
 from iggl_dask.design.columns import assign_roles
 from iggl_dask.engine.backends import choose_backend
 from iggl_dask.engine.checkpoint import Checkpoint
@@ -51,13 +57,20 @@ def open_session(
         given = {**task, "loss": loss}
         driver_for: Callable[..., Driver]
         if scan is None:
-            source = stack.enter_context(_opened(data, options, task.get("by"), progress))
+            source = stack.enter_context(_opened(data, options, task.get("by"), loss, progress))
             progress.finish("Reading the input")
-            roles = assign_roles(source, options.rows, task.get("by"))
+            index = (
+                data.index
+                if isinstance(data, pd.DataFrame) and not options.read.transpose
+                else None
+            )
+            roles = assign_roles(source, options.rows, task.get("by"), index)
             engine, wish = engine_on(source, roles.beside), options.method.route
             # A run keeps its route, though the memory that chose it may have changed.
             route = (checkpoint.get("route") or "dense") if len(checkpoint) else wish
-            problem, pass_spec = prepare(engine, source, roles, loss, options, task, route)
+            problem, pass_spec = prepare(
+                engine, source, roles, loss, options, task, route, checkpoint.version == 1
+            )
             shape, digest = [source.n_rows, len(source.names)], f"{problem.digest:016x}"
             driver_for = partial(RowDriver, pass_spec=pass_spec, cleanup=stack)
             earlier: dict[str, Any] = {}
@@ -80,6 +93,8 @@ def open_session(
             **given,
             **{name: value for group in groups for name, value in vars(group).items()},
         }
+        # Labels decide where a table's numbers go.
+        identity |= {f"the labels of {k}": v.axes for k, v in identity.items() if is_labelled(v)}
         del identity["stop_words"]  # the variables show its effect
         if options.run.checkpoint:
             checkpoint.claim(as_settings(identity), _RULES_OF_VERSION_1)
@@ -102,11 +117,11 @@ def _scan_in(data: Any, task: Mapping[str, Any]) -> Contents | None:
 
 
 def _opened(
-    data: Any, options: Options, by: Any, progress: Progress
+    data: Any, options: Options, by: Any, loss: Any, progress: Progress
 ) -> AbstractContextManager[Source]:
-    wanted, report = _named_columns(options, by), partial(progress.update, "Reading the input")
+    needs, report = _needs(options, by, loss), partial(progress.update, "Reading the input")
     return open_source(
-        data, options.read, scratch=options.run.scratch, wanted=wanted, progress=report
+        data, options.read, scratch=options.run.scratch, needs=needs, progress=report
     )
 
 
@@ -140,11 +155,29 @@ def _chosen(options: Options) -> dict[str, Any]:
     return {k: v for k, v in given.items() if as_setting(v) != as_setting(OPTIONS[k].default)}
 
 
-def _named_columns(options: Options, by: Any) -> set[str]:
-    """The columns that the options name, which a reader must not drop as row labels."""
-    given = [*vars(options.rows).values(), options.columns.columns, options.columns.exclude, by]
-    listed = [each if isinstance(each, list | tuple) else [each] for each in given]
-    return {name for names in listed for name in names if isinstance(name, str)}
+def _needs(options: Options, by: Any, loss: Any) -> Needs:
+    """What a reader must know of the options, before it drops any column as a label."""
+
+    def entries(*given: Any) -> list[Any]:
+        lists = [each if isinstance(each, list | tuple) else [each] for each in given]
+        return [entry for each in lists for entry in each]
+
+    beside = [*(each for name, each in vars(options.rows).items() if name != "offset_degree"), by]
+    kept, excluded = (
+        entries(list(each) if isinstance(each, Iterable) and not isinstance(each, str) else each)
+        for each in (options.columns.columns, options.columns.exclude)
+    )
+    keys = list(loss) if isinstance(loss, Mapping) else []
+    by_position = isinstance(loss, list | tuple) or any(
+        isinstance(each, Integral | np.bool_)
+        for each in (*kept, *excluded, *entries(*keys), *beside)
+    )
+    return Needs(
+        named={e for e in (*entries(*beside, *keys), *kept, *excluded) if isinstance(e, str)},
+        excluded={each for each in excluded if isinstance(each, str)},
+        positions=by_position,
+        row_labels=any(map(is_labelled, beside)),
+    )
 
 
 def _shown(data: Any) -> str:

@@ -6,6 +6,7 @@ from iggl_dask.losses.counts import NegativeBinomial, Poisson
 from iggl_dask.losses.custom import CustomLoss
 from iggl_dask.losses.logistic import Bernoulli, Binomial, Multinomial
 from iggl_dask.losses.margin import Hinge, Lorenz, Savage
+from iggl_dask.losses.ordinal import Ordinal
 
 __all__ = [
     "Bernoulli",
@@ -19,6 +20,7 @@ __all__ = [
     "Loss",
     "Multinomial",
     "NegativeBinomial",
+    "Ordinal",
     "Poisson",
     "Savage",
     "Tukey",

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from iggl_dask.errors import InputError
 from iggl_dask.losses.compiled import Formula, compiled_address, evaluate
 
-Parameters = tuple[float, float, float]
+Parameters = tuple[float, ...]
 NO_PARAMETERS = (0.0, 0.0, 0.0)
 
 
@@ -36,6 +36,7 @@ class Column:
     high: float
     n_distinct: int  # counted up to 3
     is_count: bool
+    is_whole: bool
     first_non_count: Callable[[], tuple[int, float]]  # reads the data to find (row, value)
     weight: float = 0.0
     mean: float = 0.0
@@ -46,6 +47,7 @@ class Column:
     exposure_squared: float = 1.0
     exposure_cross: float = 0.0
     levels: Sequence[str] | None = None
+    is_ordered: bool = False  # whether those have an order, so that their codes are a scale
     shares: dict[float, float] = field(default_factory=dict)  # only for a categorical loss
     sample: Sample | None = None  # only for a loss that needs one
 
@@ -120,14 +122,16 @@ class Loss(ABC):
 
     def _check(self, column: Column) -> None:
         """Refuse a column that the loss cannot take, even a constant one."""
-        if column.levels is not None and not self._takes_text:
+        is_scale = column.is_ordered and not self._is_count
+        if column.levels is not None and not self._takes_text and not is_scale:
             raise InputError(
                 f"Column {column.name!r} holds text, such as {column.levels[0]!r}, which the "
-                f"{self.name} loss cannot take. Give it the multinomial loss, or exclude it."
+                f"{self.name} loss cannot take. Give it the multinomial loss, make it an ordered "
+                "categorical, or exclude it."
             )
 
     def _parameters(self) -> Parameters:
-        return (*(getattr(self, name) for name in self._constants), *NO_PARAMETERS)[:3]  # type: ignore[return-value]
+        return (*(getattr(self, name) for name in self._constants), *NO_PARAMETERS)[:3]
 
     def _address(self) -> AbstractContextManager[int]:
         return nullcontext(compiled_address(type(self)._terms))

@@ -1,7 +1,8 @@
 """Losses as C function pointers, so that one compiled solver serves every loss.
 
 A formula maps (θ, y, three parameters) to (value, gradient, weight). The weight divides the
-gradient in a solver step: it is the curvature, or ψ(t)/t for a redescending loss.
+gradient in a solver step: it is the curvature, or ψ(t)/t for a redescending loss. A formula that
+needs more parameters takes a pointer to them all.
 """
 
 import ctypes
@@ -20,7 +21,7 @@ from numba.extending import register_jitable
 from iggl_dask._jit import OPTIONS, cached_if_possible, intrinsic, lean_kernel
 
 Terms = tuple[float, float, float]
-Formula = Callable[[float, float, float, float, float], Terms]
+Formula = Callable[..., Terms]
 ArrayFormula = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 formula = register_jitable(**OPTIONS, forceinline=True)
@@ -44,8 +45,13 @@ def _compile(terms: Formula) -> Any:
         for i in range(n):
             value[i], gradient[i], weight[i] = terms(t[i], y[i], first, second, third)
 
-    loop.__qualname__ = f"loop{terms.__name__}"  # its own cache file and symbols
-    return cached_if_possible(functools.partial(numba.cfunc, _SIGNATURE), loop)
+    def by_pointer(n: int, t: Any, y: Any, p: Any, value: Any, gradient: Any, weight: Any) -> None:
+        for i in range(n):
+            value[i], gradient[i], weight[i] = terms(t[i], y[i], p)
+
+    chosen = by_pointer if terms.__code__.co_argcount == 3 else loop
+    chosen.__qualname__ = f"loop{terms.__name__}"  # its own cache file and symbols
+    return cached_if_possible(functools.partial(numba.cfunc, _SIGNATURE), chosen)
 
 
 @contextmanager

@@ -88,6 +88,7 @@ def build_table(
     # A scaled quadratic loss of curvature 1 gives Ξ = Y whatever W is.
     robust = gather(each, "_is_robust", bool)
     firmness[is_location & ~robust & (firmness == 1)] = math.inf
+    width = max(len(marginal.parameters) for marginal in marginals)
     coordinates = Coordinates(
         column=column,
         first=stop - sizes[column],
@@ -95,7 +96,7 @@ def build_table(
         shift=np.where(is_location & mean_is_known, 0.0, gather(marginals, "shift")),
         gain=gain,
         match=gather(marginals, "match"),
-        parameters=gather(marginals, "parameters"),
+        parameters=np.array([(*m.parameters, *[0] * width)[:width] for m in marginals], float),
         anchor=anchor,
         scale=scale,
         reach=gather(each, "_reach"),

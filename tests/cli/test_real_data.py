@@ -23,7 +23,7 @@ def fitted(path, out, *flags):
         ("ap/ap.dat", "poisson", "percent"),
         ("amgut/amgut1_counts.csv.gz", "poisson", "326792"),
         ("senate109/votes.csv.gz", "bernoulli", "KYL (R AZ)"),
-        ("bfi/bfi.csv.gz", "gaussian", "A1"),
+        ("bfi/bfi.csv.gz", "ordinal", "A1"),
     ],
 )
 def test_each_data_set_fits(real_data, tmp_path, file, loss, name):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask.data.opening import open_source
+from iggl_dask.data.source import Ordered
 from iggl_dask.options import ReadOptions
 
 
@@ -37,6 +38,9 @@ def read(data, max_bytes=1000, **options):
             values=np.vstack(parts),
             names=source.names,
             levels={source.names[j]: list(levels) for j, levels in source.levels.items()},
+            ordered=[
+                source.names[j] for j, own in source.levels.items() if isinstance(own, Ordered)
+            ],
             notes=" ".join(source.notes),
             location=source.location,
         )

@@ -77,7 +77,7 @@ def edit_marker(store, edit):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda marker: marker.update(version=2), "version 2.*Upgrade"),
+        (lambda marker: marker.update(version=3), "version 3.*Upgrade"),
         (lambda marker: marker.pop("content"), "incomplete"),
         (lambda marker: marker["content"].update(n_rows=3), "checksum fails"),
         (lambda marker: marker["content"]["names"].reverse(), "checksum fails"),

@@ -26,7 +26,7 @@ def mixed_table(n=600):
 
 def test_auto_tells_the_kinds_of_column_apart():
     graph = ig.fit(mixed_table())
-    assert graph.losses == ["tukey", "poisson", "bernoulli", "multinomial", "gaussian", "bernoulli"]
+    assert graph.losses == ["tukey", "poisson", "bernoulli", "multinomial", "ordinal", "bernoulli"]
     assert {(a, b) for a, b in zip(graph.names, graph.names[1:], strict=False)} <= edge_set(graph)
     assert "log_total" not in graph.coefficients.index
     assert "multinomial" in graph.summary()
@@ -39,7 +39,7 @@ def test_rare_words_are_counts_and_short_scales_are_not():
     assert set(graph.losses) == {"poisson"}
     assert "log_total" in graph.coefficients.index
     symptoms = np.digitize(latent(), [0.3, 1.0, 1.6])
-    assert set(ig.fit(symptoms, lam=0.3).losses) == {"gaussian"}
+    assert set(ig.fit(symptoms, lam=0.3).losses) == {"ordinal"}
 
 
 def test_losses_by_name_position_and_default():

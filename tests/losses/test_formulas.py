@@ -18,6 +18,7 @@ CASES = [
     (losses.Bernoulli(), BIT),
     (losses.Binomial(trials=4), COUNT),
     (losses.Multinomial(), BIT),
+    (losses.Ordinal(thresholds=(-1, -0.9, 2)), [0, 1, 2, 3]),
     (losses.Hinge(), SIGN),
     (losses.Hinge(c=0.4), SIGN),
     (losses.Savage(), SIGN),
@@ -43,7 +44,10 @@ def test_curvature_bound_holds_and_is_tight(loss, y):
 def test_likelihood_losses_are_negative_log_likelihoods():
     theta, y = np.linspace(-6, 5, 50)[:, None], np.array(COUNT)
     rate, share = np.exp(theta), special.expit(theta)
+    cuts = np.array([-np.inf, -2, 0, 0.5, 3, np.inf])
+    levels = special.expit(cuts[y + 1] - theta) - special.expit(cuts[y] - theta)
     for loss, log_likelihood in [
+        (losses.Ordinal(thresholds=cuts[1:-1]), np.log(levels)),
         (losses.Poisson(), stats.poisson.logpmf(y, rate)),
         (losses.Binomial(trials=4), stats.binom.logpmf(y, 4, share)),
         (losses.NegativeBinomial(size=2), stats.nbinom.logpmf(y, 2, 2 / (2 + rate))),
@@ -112,6 +116,7 @@ def test_scalar_solver_finds_the_minimum_from_far_away(loss, y):
         lambda: losses.Poisson(anchor=-1),
         lambda: losses.Huber(scale=float("nan")),
         lambda: losses.Hampel(a=5, b=4),
+        lambda: losses.Ordinal(thresholds=(1, 0)),
     ],
 )
 def test_senseless_constants_are_refused(make):

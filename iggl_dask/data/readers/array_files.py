@@ -16,6 +16,7 @@ from iggl_dask.data.matrices import check_two_dimensions, real_dtype
 from iggl_dask.data.reading import Reading, Session, choose_key, listed
 from iggl_dask.data.registry import Probe, reads, seekable
 from iggl_dask.data.spill import RUN_ENTRIES, TripletSorter
+from iggl_dask.data.vocabulary import WORD_LIST, check_word_lists
 from iggl_dask.errors import InputError
 
 _MAX_HEADER_BYTES = 2**16  # all that version 1 of .npy allows
@@ -122,7 +123,11 @@ def read_npz(files: Sequence[Place], session: Session) -> Reading:
         key = choose_key(where, "array", matrices, session.options.key)
         if len(members) > 1:
             session.note(f"Read the array {key!r}, and none of the others in the archive.")
-        return _dense(members[key], where, "NumPy")
+        reading = _dense(members[key], where, "NumPy")
+        check_word_lists(
+            where, {name: each.shape for name, each in members.items()}, reading, session
+        )
+        return reading
     for array in members.values():
         array.checked()
     layout = members["format"].whole().astype(str)[0]
@@ -145,7 +150,7 @@ def read_npz(files: Sequence[Place], session: Session) -> Reading:
 def _cell_strings(cells: Any) -> list[str] | None:
     texts = [np.asarray(cell) for cell in cells.ravel()]
     if all(text.dtype.kind == "U" and text.size <= 1 for text in texts):
-        return ["".join(text.ravel().tolist()) for text in texts]
+        return ["".join(text.ravel().tolist()).strip() for text in texts]
     return None
 
 
@@ -181,8 +186,11 @@ def read_matlab(files: Sequence[Place], session: Session) -> Reading:
         reading = compressed_reading(arrays, matrix.shape, where, "MATLAB", by_columns=True)
     else:
         reading = dense_reading(matrix, where, "MATLAB", by_columns=flip)
+    texts = {name: shape for name, shape, kind in variables if kind in ("cell", "char")}
+    check_word_lists(where, texts, reading, session)
     width = matrix.shape[int(not flip)]
-    lists = [n for n, shape, kind in variables if kind == "cell" and sorted(shape) == [1, width]]
+    lists = [name for name, shape in texts.items() if math.prod(shape) == width in shape]
+    lists = list(filter(WORD_LIST.search, lists)) or lists
     names = None
     if len(lists) == 1 and matrix.shape[0] != matrix.shape[1]:
         names = _cell_strings(loadmat(file, variable_names=lists)[lists[0]])

@@ -1,7 +1,6 @@
 """Tables in memory: pandas frames, and arrays of records, text or objects."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,21 +13,20 @@ from iggl_dask.data.matrices import narrowed, real_dtype
 from iggl_dask.data.reading import WHERE, Reading, Session, shortened
 from iggl_dask.data.registry import of_class, reads
 from iggl_dask.data.tables.cells import Spelling
+from iggl_dask.data.tables.exports import n_rows_of_questions
+from iggl_dask.data.tables.labels import find_columns
 from iggl_dask.data.tables.long_form import find_triplets, read_long
 from iggl_dask.data.tables.wide_form import (
-    SAMPLE_ROWS,
     Batch,
     Table,
     TableCoder,
-    count_label_columns,
     read_wide,
+    texts_of,
 )
 from iggl_dask.data.vocabulary import as_names
 from iggl_dask.errors import InputError
 
 _BATCH_CELLS = 2**21  # 16 MB as doubles
-# No real table leads with more columns of labels than this.
-_MAX_LABEL_COLUMNS = 16
 
 
 def _arrow(series: pd.Series) -> pa.Array:
@@ -47,6 +45,10 @@ def _arrow(series: pd.Series) -> pa.Array:
             return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     except (pa.ArrowException, OverflowError):
         pass
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes = pa.array(series.cat.codes.to_numpy(), mask=series.isna().to_numpy())
+        levels = pa.array(map(str, series.cat.categories), pa.string())
+        return pa.DictionaryArray.from_arrays(codes, levels, ordered=bool(series.cat.ordered))
     # Mixed objects, periods and intervals are judged as text, as they would be in a file.
     return pa.array(series.astype(object).map(str).astype(object), mask=series.isna().to_numpy())
 
@@ -56,10 +58,12 @@ def _spelling(session: Session) -> Spelling:
     return Spelling(options.decimal or ".", options.decimal is not None, options.missing)
 
 
-def _batch(frame: pd.DataFrame, session: Session) -> Batch:
+def batch_of_frame(
+    frame: pd.DataFrame, session: Session, locate: Callable[[int], str] | None = None
+) -> Batch:
     return Batch(
         [_arrow(series) for _, series in frame.items()],
-        lambda row: f"{WHERE}, at index {shortened(str(frame.index[row]))}",
+        locate or (lambda row: f"{WHERE}, at index {shortened(str(frame.index[row]))}"),
         _spelling(session),
     )
 
@@ -76,7 +80,7 @@ def _encode(frame: pd.DataFrame, coder: TableCoder, session: Session) -> tuple[A
     if are_plain and all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in dtypes):
         return frame.to_numpy(np.result_type(*set(dtypes))), {}
     stays_sparse = 2 * sum(map(_is_sparse, dtypes)) > len(dtypes)
-    context = _batch(frame.iloc[:, :0], session)
+    context = batch_of_frame(frame.iloc[:, :0], session)
     columns: list[tuple[np.ndarray | None, np.ndarray]] = []
     for position, (_, series) in enumerate(frame.items()):
         if stays_sparse and are_plain and _is_sparse(series.dtype):
@@ -111,33 +115,38 @@ def read_frame(data: Any, session: Session) -> Reading:
     frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data)
     if frame.empty:
         raise InputError(f"{WHERE} is empty: it has shape {frame.shape}.")
+    if n_extra := n_rows_of_questions(as_names(frame.iloc[:2, 0]), session):
+        frame = frame.iloc[n_extra:]
     step = max(1, _BATCH_CELLS // frame.shape[1])
     table = Table(
         where=WHERE,
         format="DataFrame",
         names=as_names(frame.columns),
         batches=lambda: (
-            _batch(frame.iloc[start : start + step], session)
+            batch_of_frame(frame.iloc[start : start + step], session)
             for start in range(0, len(frame), step)
         ),
     )
     if positions := find_triplets(table, session):
         return read_long(table, positions, session)
-    leading = replace(table, names=table.names[:_MAX_LABEL_COLUMNS])
-    sample = _batch(frame.iloc[:SAMPLE_ROWS, :_MAX_LABEL_COLUMNS], session)
-    first = count_label_columns(leading, [sample], session)
-    if first == frame.shape[1]:
+
+    def top(position: int, count: int) -> list[str]:
+        return texts_of(_arrow(frame.iloc[:count, position]))
+
+    columns = find_columns(table.names, True, top, _spelling(session), session)
+    if not columns.data:
         raise InputError(f"{WHERE} has only labels. To keep them, pass index_column=False.")
-    coder = TableCoder(table, first, session)
-    matrix, levels = _encode(frame.iloc[:, first:], coder, session)
-    flip = session.wants_transpose()
+    coder = TableCoder(table, columns, session)
+    is_whole = len(columns.data) == frame.shape[1]
+    matrix, levels = _encode(frame if is_whole else frame.iloc[:, columns.data], coder, session)
+    flip = coder.flip
     if sparse.issparse(matrix):
         reading = sparse_reading(matrix, WHERE, table.format, flip)
     else:
         reading = dense_reading(matrix, WHERE, table.format, by_columns=flip)
     reading.is_portable = reading.is_table = True
-    reading.source.levels = levels
-    row_labels = frame.iloc[:, first - 1] if first else frame.index
+    reading.source.levels, reading.variables_in_rows = levels, columns.variables_in_rows
+    row_labels = frame.index if columns.label is None else frame.iloc[:, columns.label]
     return label(reading, lambda: as_names(row_labels), lambda: coder.names, WHERE)
 
 
@@ -154,7 +163,7 @@ def read_series(columns: Mapping[str, tuple[Any, Any]], where: str, session: Ses
                 values = decode(values) if decode else values
                 parts[name] = values.tolist() if values.dtype.kind == "T" else values
             index = pd.RangeIndex(start, min(start + step, n_rows))
-            yield _batch(pd.DataFrame(parts, index=index), session)
+            yield batch_of_frame(pd.DataFrame(parts, index=index), session)
 
     table = Table(where=where, format="xarray table", names=list(columns), batches=batches)
     return read_wide(table, session)

@@ -14,13 +14,15 @@ from typing import IO, Any
 import pyarrow as pa
 
 from iggl_dask.data.files import Place, failures_of_reading
+from iggl_dask.data.readers.spark_vectors import read_vectors, vector_columns
 from iggl_dask.data.reading import Reading, Session, choose_key, listed
 from iggl_dask.data.registry import LAST, Probe, reads, seekable
 from iggl_dask.data.tables.cells import Spelling
 from iggl_dask.data.tables.delimited import batch_of_rows, delimited_table
 from iggl_dask.data.tables.headers import Row, find_layout
+from iggl_dask.data.tables.labels import SAMPLE_ROWS
 from iggl_dask.data.tables.long_form import find_triplets, read_long
-from iggl_dask.data.tables.wide_form import SAMPLE_ROWS, Batch, Table, read_wide
+from iggl_dask.data.tables.wide_form import Batch, Table, read_wide
 from iggl_dask.data.vocabulary import as_names
 from iggl_dask.errors import InputError, import_extra
 
@@ -66,7 +68,7 @@ def _parquet_table(place: Place, session: Session) -> Table:
     # A grouped frame keeps its documents and terms in its index.
     named_index = [name for name in index if not name.startswith("__")]
     whole = table_without([name for name in index if name not in named_index])
-    is_wanted = any(name in session.wanted for name in named_index)
+    is_wanted = any(name in session.needs.named for name in named_index)
     if session.options.index_column is False or is_wanted or find_triplets(whole, session):
         return whole
     if named_index:
@@ -138,7 +140,7 @@ def _excel_table(place: Place, session: Session) -> Table:
     )
 
 
-def _read_tables(
+def read_tables(
     open_table: Callable[[Place, Session], Table], files: Sequence[Place], session: Session
 ) -> Reading:
     """Read files with the same columns as one table, so that they share their levels."""
@@ -186,8 +188,18 @@ def _is_parquet(probe: Probe) -> bool:
     return probe.start.startswith(b"PAR1") and not after.isalnum() and after not in b',;\t "'
 
 
-reads("parquet", _is_parquet, shards=True)(partial(_read_tables, _parquet_table))
+@reads("parquet", _is_parquet, shards=True)
+def _read_parquet(files: Sequence[Place], session: Session) -> Reading:
+    from pyarrow import parquet
+
+    with ExitStack() as resources, failures_of_reading(files[0]):
+        schema = parquet.read_schema(seekable(files[0], replace(session, resources=resources)))
+    if vector_columns(schema):
+        return read_vectors(files, schema, session)
+    return read_tables(_parquet_table, files, session)
+
+
 reads("xlsx", lambda probe: "xl/workbook.xml" in probe.members, shards=True)(
-    partial(_read_tables, _excel_table)
+    partial(read_tables, _excel_table)
 )
-reads("csv", lambda probe: probe.lines, LAST, shards=True)(partial(_read_tables, delimited_table))
+reads("csv", lambda probe: probe.lines, LAST, shards=True)(partial(read_tables, delimited_table))

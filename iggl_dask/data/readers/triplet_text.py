@@ -3,21 +3,21 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 
 import numpy as np
 
 from iggl_dask.data.arrays import label
 from iggl_dask.data.files import Place
 from iggl_dask.data.limits import check_claim
-from iggl_dask.data.readers.hierarchies import TENX_NOTE, note_feature_types
 from iggl_dask.data.readers.number_lines import (
     numbered_lines,
     parse_index,
     parse_regular,
     parse_value,
 )
-from iggl_dask.data.reading import Reading, Session, shortened
+from iggl_dask.data.readers.omics import note_feature_types, with_variables_in_rows
+from iggl_dask.data.reading import Reading, Session, listed, shortened
 from iggl_dask.data.registry import BY_CONTENT, BY_NAME, Probe, reads
 from iggl_dask.data.spill import TripletSorter
 from iggl_dask.data.text import text_pieces
@@ -159,9 +159,8 @@ def _read_entries(
     return sorter.reading(header.shape, format)
 
 
-def _read_matrix_market(place: Place, session: Session, flip: bool) -> Reading:
-    """Read the coordinate or array form, with any symmetry."""
-    lines = _Lines(place, session)
+def _matrix_market_header(lines: _Lines) -> _Header:
+    """Of the coordinate or array form, with any symmetry."""
     banner = lines.take(skip_comments=False)
     found = re.fullmatch(
         r"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+"
@@ -176,7 +175,7 @@ def _read_matrix_market(place: Place, session: Session, flip: bool) -> Reading:
         )
     form, field, symmetry = found.groups()
     if field == "complex":
-        raise InputError(f"{place} holds complex numbers. Give their real part or modulus.")
+        raise InputError(f"{lines.place} holds complex numbers. Give their real part or modulus.")
     mirror = _MIRROR_SIGNS[symmetry]
     if form == "coordinate":
         n, m, n_entries = lines.take_sizes(3, "the numbers of rows, columns and entries")
@@ -186,15 +185,19 @@ def _read_matrix_market(place: Place, session: Session, flip: bool) -> Reading:
         header = _Header((n, m), n * (n + mirror) // 2 if mirror else n * m, 0, 1, mirror)
     if mirror and n != m:
         raise InputError(f"{lines.where}: a {symmetry} matrix cannot be {n} × {m}.")
-    return _read_entries(lines, header, "Matrix Market", session, flip)
+    return header
 
 
-def tenx_features(matrix: Place) -> Place | None:
-    """The list of genes that makes a Matrix Market file part of a 10x folder."""
-    if not matrix.plain_name.endswith("matrix.mtx"):
-        return None
-    prefix = matrix.plain_name.removesuffix("matrix.mtx")
-    return matrix.parent.find(f"{prefix}features.tsv", f"{prefix}genes.tsv")
+def tenx_lists(matrix: Place) -> list[Place | None]:
+    """The lists of genes and of barcodes that lie beside a Matrix Market file."""
+    if not matrix.plain_name.endswith(".mtx"):
+        return [None, None]
+    stem = matrix.plain_name.removesuffix(".mtx")
+    starts = [re.sub(r"(count_|gene_)?(matrix|counts?)$", "", stem), f"{stem}.", f"{stem}_"]
+    return [
+        matrix.parent.find(*map("".join, product(starts, kinds, (".tsv", ".txt", ".csv"))))
+        for kinds in (("features", "genes"), ("barcodes",))
+    ]
 
 
 def _is_matrix_market(probe: Probe) -> bool:
@@ -204,23 +207,30 @@ def _is_matrix_market(probe: Probe) -> bool:
 
 @reads("mtx", _is_matrix_market, BY_NAME)
 def read_matrix_market(files: Sequence[Place], session: Session) -> Reading:
-    """Read a Matrix Market file, with its genes and barcodes if it lies in a 10x folder."""
-    place, features = files[0], tenx_features(files[0])
-    reading = _read_matrix_market(place, session, session.wants_transpose(features is not None))
-    if features is None:
-        return reading
-    reading.format, reading.variables_in_rows = "10x", True
-    if reading.is_flipped:
-        session.note(f"{TENX_NOTE} Their names come from {features.name}.")
-    genes = [line.split("\t") for line in read_lines(features, session)]
+    """Read a Matrix Market file. Lists of genes or barcodes tell which way round it lies."""
+    place, lines = files[0], _Lines(files[0], session)
+    header, lists = _matrix_market_header(lines), tenx_lists(place)
+    features, barcodes = (read_lines(each, session) if each else [] for each in lists)
+    genes = [line.split("\t") for line in features]
+    names = [[fields[:2][-1] for fields in genes] or None, barcodes or None]
+    for axis, (file, own) in enumerate(zip(lists, names, strict=True)):
+        # Beside 10x's own name, a list that does not fit is an error.
+        if own and len(own) not in header.shape and not place.plain_name.endswith("matrix.mtx"):
+            session.note(f"{file} has {len(own):,} lines, which fits no side, so it was not used.")
+            lists[axis] = names[axis] = None
+    if not any(names):
+        return _read_entries(lines, header, "Matrix Market", session, session.wants_transpose())
     note_feature_types([fields[2] for fields in genes if len(fields) > 2], session)
-    barcodes = place.parent.find(place.plain_name.replace("matrix.mtx", "barcodes.tsv"))
-    return label(
-        reading,
-        lambda: [fields[:2][-1] for fields in genes],
-        lambda: read_lines(barcodes, session) if barcodes else None,
-        place.parent,
-    )
+
+    def fit(shape: Sequence[int]) -> bool:
+        return all(not own or len(own) == size for own, size in zip(names, shape, strict=True))
+
+    in_rows = fit(header.shape) or not fit(header.shape[::-1])
+    reading = _read_entries(lines, header, "10x", session, session.wants_transpose(in_rows))
+    session.note(f"Read with {listed([each.name for each in lists if each])}, beside the matrix.")
+    rows, columns = names if in_rows else names[::-1]
+    label(reading, lambda: rows, lambda: columns, place.parent)
+    return with_variables_in_rows(reading, "cells", session) if in_rows else reading
 
 
 def _is_docword(probe: Probe) -> bool:

@@ -19,11 +19,11 @@ from scipy import sparse
 from iggl_dask.data.files import Place, failures_of_reading, failures_of_writing
 from iggl_dask.data.matrices import as_matrix, count_nonzero, csr_from, dense_ranges, sparse_ranges
 from iggl_dask.data.reading import Reading
-from iggl_dask.data.source import Block, Matrix, Source
+from iggl_dask.data.source import Block, Matrix, Ordered, Source
 from iggl_dask.data.store.chunks import ArrayWriter, ChunkedArray
 from iggl_dask.errors import InputError, StorageError
 
-VERSION = 1
+VERSION = 2  # only a store with ordered levels needs it; any other is written as version 1
 MARKER = "iggl_store"
 DENSE_CHUNK_CELLS = 2**19  # each of these makes chunks of a few MB at most
 SPARSE_CHUNK_ENTRIES = 2**18
@@ -115,7 +115,12 @@ def open_store(place: Place) -> StoreSource | None:
         return StoreSource(
             n_rows=content["n_rows"],
             names=content["names"],
-            levels={int(column): levels for column, levels in content["levels"].items()},
+            levels={
+                int(column): Ordered(levels)
+                if int(column) in content.get("ordered", ())
+                else levels
+                for column, levels in content["levels"].items()
+            },
             location=str(place),
             n_nonzero=content["n_nonzero"],
             arrays={
@@ -155,7 +160,7 @@ def _write_group(place: Place, attributes: dict[str, Any]) -> None:
 
 
 def _mark_incomplete(place: Place) -> None:
-    _write_group(place, {MARKER: {"version": VERSION}})
+    _write_group(place, {MARKER: {"version": 1}})
 
 
 def _sibling(place: Place, purpose: str) -> Place:
@@ -275,5 +280,11 @@ def write_store(
             },
             "arrays": {name: array.manifest() for name, array in arrays.items()},
         }
-        marker = {"version": VERSION, "checksum": _checksum(content), "content": content}
+        if ordered := [j for j, words in (levels or {}).items() if isinstance(words, Ordered)]:
+            content["ordered"] = ordered
+        marker = {
+            "version": VERSION if ordered else 1,
+            "checksum": _checksum(content),
+            "content": content,
+        }
         _write_group(draft, {MARKER: marker})

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,8 @@ import pyarrow.compute as pc
 
 from iggl_dask.data.limits import MAX_LEVELS, check_limit
 from iggl_dask.data.reading import shortened
+from iggl_dask.data.source import Ordered
+from iggl_dask.data.tables.scales import NO_ANSWER, merged_order, place_on_a_scale
 from iggl_dask.errors import InputError
 
 # Among numbers, any of these is a missing cell, in any case.
@@ -31,6 +34,10 @@ _NAMED_MONTH = (
     r"(\d\d?[-. ]*)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+\d[\d, ]*"
 )
 DATE = re.compile(rf"({_DAY}|{_NAMED_MONTH})([T ]\d\d?:\d\d.*)?", re.I)
+SUMMARY = re.compile(
+    r"(?i)((grand|sub|column|col)[ _.-]?)?(totals?|sums?|means?|averages?)\W*(\(.*\))?"
+)
+_UNKNOWN = re.compile(rf"{NO_ANSWER.pattern}|unk(nown)?|n\.?d\.?|x+|\?+|#.*")
 _BOOLEANS = {"false": 0, "true": 1}
 _ANSWERS = {"no": 0, "yes": 1, "n": 0, "y": 1}
 
@@ -114,6 +121,11 @@ def distinct_cells(column: pa.Array) -> tuple[list[str], np.ndarray]:
     return [cell.strip() for cell in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
 
 
+def _composed(cell: str) -> str:
+    """An accent may be stored with its letter or after it."""
+    return unicodedata.normalize("NFC", cell)
+
+
 def sorted_levels(levels: Iterable[str]) -> list[str]:
     """Levels in the order of their numbers if all are numbers, and else of their characters."""
     levels = sorted(levels)
@@ -130,6 +142,12 @@ def lookalikes(levels: Iterable[str]) -> list[str]:
     return []
 
 
+class _Cell(NamedTuple):
+    where: str
+    text: str
+    is_heading: bool  # in the first row, and nowhere near
+
+
 class ColumnCoder:
     """Turns one column into numbers, batch by batch.
 
@@ -143,19 +161,27 @@ class ColumnCoder:
         self._is_categorical = is_categorical
         self._codes: dict[str, int] = {}
         self._counts: Counter[bool] = Counter()
-        self._first_word: tuple[str, str] | None = None
-        self._first_doubt: tuple[str, str] | None = None
+        self._first_word: _Cell | None = None
+        self._first_doubt: _Cell | None = None
+        self._may_be_ordered, self._orders = not is_categorical, set[tuple[str, ...]]()
+        self._is_begun = False
         self.missing_words: set[str] = set()
 
-    def _stray(self, where: str, cell: str) -> InputError:
-        if _NEARLY_NUMBER.fullmatch(cell):
-            fix = "If it is written with another decimal mark or with thousands, pass --decimal"
+    def _stray(self, cell: _Cell) -> InputError:
+        others = (
+            "if the column holds categories, name it with --categorical; otherwise mend the cell."
+        )
+        if SUMMARY.fullmatch(cell.text):
+            fix = "Its row sums up the others, and is no observation: delete it."
+        elif _NEARLY_NUMBER.fullmatch(cell.text):
+            fix = f"If it has another decimal mark or thousands, pass --decimal; {others}"
+        elif cell.is_heading and not _UNKNOWN.fullmatch(cell.text):
+            fix = f"If this first row holds units or descriptions, delete it; {others}"
         else:
-            fix = "If it marks a missing cell, pass it with --missing"
+            fix = f"If it marks a missing cell, pass it with --missing; {others}"
         return InputError(
-            f"{where}: column {shortened(self.name)} holds numbers, but {shortened(cell)} is not "
-            f"one. {fix}; if the column holds categories, name it with --categorical; "
-            "otherwise mend the cell."
+            f"{cell.where}: column {shortened(self.name)} holds numbers, but "
+            f"{shortened(cell.text)} is not one. {fix}"
         )
 
     def encode(
@@ -164,6 +190,10 @@ class ColumnCoder:
         """The column's numbers or provisional codes. `locate` names the place of a row."""
         if pa.types.is_dictionary(column.type) and self.is_text is None:
             self.is_text = self._is_categorical = True
+        if pa.types.is_dictionary(column.type) and column.type.ordered:
+            cells, which = distinct_cells(column.dictionary)
+            self._orders.add(tuple(dict.fromkeys(_composed(cells[k]) for k in which)))
+        is_first, self._is_begun = not self._is_begun and self.is_text is None, True
         if is_number_type(column.type) and not self.is_text:
             return as_floats(column)
         try:
@@ -174,8 +204,9 @@ class ColumnCoder:
                 "numbers nor text. Convert it or remove it."
             ) from error
 
-        def place_of(position: int) -> tuple[str, str]:
-            return locate(int(np.argmax(which == position))), cells[position]
+        def place_of(position: int) -> _Cell:
+            rows = np.flatnonzero(which == position)
+            return _Cell(locate(int(rows[0])), cells[position], is_first and not rows.any())
 
         present = [k for k, cell in enumerate(cells) if not spelling.is_missing_number(cell)]
         if self.is_text is not False and not self._is_categorical:
@@ -186,16 +217,14 @@ class ColumnCoder:
                 if spelling.is_missing_word(cell):
                     self.missing_words.add(cell)
                 else:
-                    # An accent may be stored with its letter or after it.
-                    level = unicodedata.normalize("NFC", cell)
-                    values[position] = self._codes.setdefault(level, len(self._codes))
+                    values[position] = self._codes.setdefault(_composed(cell), len(self._codes))
             where = f"The text column {shortened(self.name)}"
             check_limit(where, len(self._codes), MAX_LEVELS, "different values")
         else:
             self.missing_words |= set(filter(spelling.is_missing_number, cells)) - _MISSING_WORDS
             for position in present:
                 if (number := spelling.number(cells[position])) is None:
-                    raise self._stray(*place_of(position))
+                    raise self._stray(place_of(position))
                 values[position] = number
         return values[which]
 
@@ -205,7 +234,7 @@ class ColumnCoder:
         present: Sequence[int],
         counts: np.ndarray,
         spelling: Spelling,
-        place_of: Callable[[int], tuple[str, str]],
+        place_of: Callable[[int], _Cell],
     ) -> None:
         """Count numbers against words, and settle the column's kind if it is still open."""
         # Among several words, 007 is one more.
@@ -219,7 +248,7 @@ class ColumnCoder:
         if self.is_text is None and present:
             self.is_text = self._counts[False] > self._counts[True]
             if self.is_text and self._first_doubt:
-                where, cell = self._first_doubt
+                where, cell, _ = self._first_doubt
                 raise InputError(
                     f"{where}: {shortened(cell)} in column {shortened(self.name)} may be a word or "
                     "a missing cell. Pass it with --missing, or name the column with --categorical."
@@ -231,17 +260,37 @@ class ColumnCoder:
     def finish(self, spelling: Spelling) -> tuple[np.ndarray, list[str] | None]:
         """For a text column, the final value of each provisional code, and the levels if any."""
         if self._first_word and self._counts[True] >= self._counts[False]:
-            raise self._stray(*self._first_word)
+            raise self._stray(self._first_word)
         words = {
             cell.lower()
             for cell in self._codes
             if cell.lower() == "none" or not spelling.is_missing_number(cell)
         }
         for meanings, levels in ((_BOOLEANS, None), (_ANSWERS, ["no", "yes"])):
-            if words and words <= meanings.keys():
+            if words and words <= meanings.keys() and not self._orders:
                 return np.array(
                     [meanings.get(cell.lower(), np.nan) for cell in self._codes]
                 ), levels
-        ordered = sorted_levels(self._codes)
+        ordered = self._in_order(spelling) or sorted_levels(self._codes)
         rank = {level: position for position, level in enumerate(ordered)}
         return np.array([rank[cell] for cell in self._codes], dtype=float), ordered or None
+
+    def _in_order(self, spelling: Spelling) -> Ordered | None:
+        """The levels from the lowest to the highest that occurs, if they have an order."""
+        if not (self._may_be_ordered and self._codes):
+            return None
+        if not self._orders:
+            return Ordered(place_on_a_scale(self._codes) or ()) or None
+        order = merged_order(self._orders)
+        if order is None or not self._codes.keys() <= set(order):
+            raise InputError(
+                f"The parts of the table order the categories of {shortened(self.name)} "
+                "differently. Give all the same categories, or name the column with --categorical."
+            )
+        order = [level for level in order if not spelling.is_missing_word(level)]
+        used = [rank for rank, level in enumerate(order) if level in self._codes]
+        # An unused level between others keeps them apart.
+        span = order[used[0] : used[-1] + 1]
+        return Ordered(
+            each for each in span if each in self._codes or not NO_ANSWER.fullmatch(each)
+        )

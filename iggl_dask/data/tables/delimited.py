@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from itertools import islice
+from itertools import islice, pairwise
 from statistics import fmean
 
 import numpy as np
@@ -18,7 +18,8 @@ from iggl_dask.data.limits import MAX_LINE_BYTES, MAX_TABLE_COLUMNS, check_limit
 from iggl_dask.data.reading import Session, shortened
 from iggl_dask.data.tables.cells import Spelling
 from iggl_dask.data.tables.headers import Row, TableLayout, find_layout, usual_width
-from iggl_dask.data.tables.wide_form import SAMPLE_ROWS, Batch, Table
+from iggl_dask.data.tables.labels import SAMPLE_ROWS
+from iggl_dask.data.tables.wide_form import Batch, Table
 from iggl_dask.data.text import text_pieces
 from iggl_dask.errors import InputError
 
@@ -160,6 +161,37 @@ def find_spelling(where: object, rows: Sequence[Row], delimiter: str, session: S
     return Spelling(decimal, is_grouped, options.missing)
 
 
+def _check_lists_of_answers(
+    where: object, rows: Sequence[Row], layout: TableLayout, delimiter: str, session: Session
+) -> None:
+    """Stop where "1,2" may be two ticked boxes, and no decimal."""
+    body = [row for row in rows if row.first_line >= layout.first_line]
+    doubts, is_proven = list[tuple[bool, str, list[str]]](), False
+    for name, j in islice(zip(layout.names, layout.kept, strict=True), _WIDE):
+        cells = [row.cells[j] for row in body if j < len(row.cells)]
+        lists = [cell.split(",") for cell in cells if re.fullmatch(r"[-+\d.]*(,[\deE+-]+)+", cell)]
+        if not lists or name in session.options.categorical:
+            continue
+        parts = {part for each in lists for part in each}
+        are_codes = all(re.fullmatch("0|[1-9][0-9]?", part) for part in parts)
+        rise = are_codes and all(int(a) < int(b) for each in lists for a, b in pairwise(each))
+        differ = are_codes and parts <= set(cells) and all(a != b for a, b, *_ in lists)
+        is_varied = len({each[-1] for each in lists}) > 1
+        if is_varied and (len(lists) >= 8 if rise else differ and len(lists) >= 30):
+            doubts.insert(0, (True, name, lists[0]))
+        elif rise:
+            doubts.append((False, name, lists[0]))
+        else:
+            is_proven = True
+    for is_likely, name, example in doubts[:1]:
+        if is_likely or (delimiter == "," and not is_proven):
+            raise InputError(
+                f"{where}: in column {shortened(name)}, {shortened(','.join(example))} may be a "
+                "decimal or several answers. Pass --decimal , or else name the column with "
+                "--categorical."
+            )
+
+
 def batch_of_rows(
     where: object, rows: Sequence[Row], layout: TableLayout, spelling: Spelling, unit: str = "line"
 ) -> Batch:
@@ -281,6 +313,8 @@ def delimited_table(place: Place, session: Session) -> Table:
         rows = list(_rows(place, first_line, text, delimiter))
     spelling = find_spelling(place, rows, delimiter, session)
     layout = find_layout(str(place), rows, spelling, session)
+    if spelling.decimal == "," and not session.options.decimal:
+        _check_lists_of_answers(place, rows, layout, delimiter, session)
     return Table(
         where=str(place),
         format="TSV" if delimiter == "\t" else "CSV",

@@ -10,6 +10,7 @@ import numpy as np
 from iggl_dask.data.limits import MAX_TABLE_COLUMNS, check_limit
 from iggl_dask.data.reading import Session, listed, shortened
 from iggl_dask.data.tables.cells import Spelling
+from iggl_dask.data.tables.exports import n_rows_of_questions
 from iggl_dask.errors import InputError
 
 # Columns beyond these add little evidence, and much time.
@@ -209,6 +210,11 @@ def find_layout(
     if not rows:
         raise InputError(f"{where} is empty: it has no rows of data.")
     options = session.options
+    if n_extra := n_rows_of_questions([row.cells[0] for row in rows[1:3]], session):
+        rows = [
+            Row(rows[0].first_line, rows[n_extra].last_line, rows[0].cells),
+            *rows[n_extra + 1 :],
+        ]
     evidence = _Evidence(rows, spelling)
     width = evidence.width
     check_limit(where, width, MAX_TABLE_COLUMNS, "columns")
@@ -233,7 +239,8 @@ def find_layout(
     if has_header and len(rows) > 2 and len(evidence.numeric) > 1 and evidence.is_wordy(rows[1]):
         raise InputError(
             f"{where}: lines {top.first_line} and {rows[1].first_line} both look like headers. "
-            f"Delete one, or pass --skip-lines {rows[1].first_line - 1} to use the second."
+            "If the second holds units or descriptions, delete it. If it holds the names, pass "
+            f"--skip-lines {rows[1].first_line - 1}."
         )
     body = rows[int(has_header) :]
     names = _header_names(where, top, body, width) if has_header else [""] * width

@@ -1,35 +1,30 @@
 """Tables of typed or text columns become matrices, whatever file or frame they came from."""
 
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
 
+from iggl_dask.data.arrays import label
 from iggl_dask.data.limits import MAX_COLUMNS, MAX_TABLE_COLUMNS, check_limit
 from iggl_dask.data.reading import Reading, Session, listed, shortened
+from iggl_dask.data.source import Ordered
 from iggl_dask.data.spill import DenseSpill
 from iggl_dask.data.tables.cells import (
-    DATE,
+    SUMMARY,
     ColumnCoder,
     Spelling,
     as_floats,
     is_number_type,
     lookalikes,
 )
+from iggl_dask.data.tables.labels import SAMPLE_ROWS, TableColumns, find_columns
+from iggl_dask.data.tables.scales import NO_ANSWER, place_on_a_scale
 from iggl_dask.errors import InputError
 
-SAMPLE_ROWS = 1000  # enough to tell identifiers from values that repeat
 _SAMPLE_CELLS = 2**22  # the sample is held in memory
-_UNNAMED = re.compile(r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1")
-_IDENTIFIER = re.compile(
-    r"(?i:#|id|idx|index|level_0|no\.?|nr\.?|obs|row|rowid|row.?(names?|num|number)|sample|subject|"
-    r"participant|date|case|doc|document|.*[_ .]id)|.*[a-z]I[dD]"
-)
-_COUNTER = re.compile(r"X|(?i:year|day|time|timestamp)")
-_TOTALS = ("total", "totals", "grand total", "sum")
 
 
 @dataclass(frozen=True)
@@ -57,59 +52,11 @@ class Table:
     row_names: Callable[[], Sequence[str] | None] = field(default=lambda: None)
 
 
-def _texts(column: pa.Array) -> list[str]:
+def texts_of(column: pa.Array) -> list[str]:
     try:
         return [(cell or "").strip() for cell in column.cast(pa.large_string()).to_pylist()]
     except pa.ArrowException:
         return [""] * len(column)
-
-
-def _label_kind(name: str | None, cells: list[str], spelling: Spelling) -> str | None:
-    """What a leading column holds if it only labels the rows. `name` is None with no header."""
-    if name is not None and _UNNAMED.fullmatch(name):
-        return "labels"
-    present = [cell for cell in cells if cell]
-    if len(present) < 2 or 2 * len(present) < len(cells):
-        return None
-    if all(map(DATE.fullmatch, present)):
-        return "dates"
-    if not all(re.fullmatch(r"[0-9]{1,18}([.,]0)?", cell) for cell in cells):
-        words = [cell for cell in present if not spelling.is_numeric(cell)]
-        words = [word for word in words if not spelling.is_missing_number(word)]
-        is_mostly_text = 2 * len(words) > len(present)
-        return (
-            "names" if is_mostly_text and len(set(present)) > max(2, 0.9 * len(present)) else None
-        )
-    numbers = [int(re.split("[.,]", cell)[0]) for cell in cells]
-    steps = np.diff(numbers)
-    if len(cells) >= 10 and numbers[0] <= 1 and np.all(steps == 1):
-        return "row numbers"
-    if name and _IDENTIFIER.fullmatch(name) and len(set(cells)) == len(cells):
-        return "identifiers"
-    if name and _COUNTER.fullmatch(name) and len(cells) >= 10 and np.all(steps > 0):
-        return "row numbers or times"
-    return None
-
-
-def count_label_columns(table: Table, sample: Sequence[Batch], session: Session) -> int:
-    """How many leading columns label the rows, judged from the first rows."""
-    asked = session.options.index_column
-    if asked is not None:
-        return int(asked)
-    for position, name in enumerate(table.names):
-        parts = [batch.columns[position][:SAMPLE_ROWS] for batch in sample]
-        cells = list(chain.from_iterable(map(_texts, parts)))[:SAMPLE_ROWS]
-        kind = _label_kind(name if table.has_header else None, cells, sample[0].spelling)
-        is_wanted = name in session.options.categorical or name in session.wanted
-        if is_wanted or (position and not name and kind == "labels"):
-            kind = None
-        if kind is None:
-            return position
-        session.note(
-            f"The leading column {shortened(name or '(unnamed)')} holds {kind}, so it is not a "
-            "variable; to keep it, pass --no-index-column."
-        )
-    return len(table.names)
 
 
 def take_sample(batches: Iterator[Batch]) -> list[Batch]:
@@ -126,9 +73,10 @@ def take_sample(batches: Iterator[Batch]) -> list[Batch]:
 class TableCoder:
     """Turns the variables of a table into numbers, batch by batch."""
 
-    def __init__(self, table: Table, first: int, session: Session) -> None:
-        self._session, self._first, self._where = session, first, table.where
-        self.names = table.names[first:]
+    def __init__(self, table: Table, columns: TableColumns, session: Session) -> None:
+        self._session, self._positions, self._where = session, columns.data, table.where
+        self.names = [table.names[position] for position in columns.data]
+        self.flip = session.wants_transpose(columns.variables_in_rows)
         wanted = session.options.categorical
         if unknown := [name for name in wanted if name not in self.names]:
             raise InputError(
@@ -158,7 +106,7 @@ class TableCoder:
 
     def encode(self, batch: Batch) -> np.ndarray:
         self._spelling = batch.spelling
-        columns = batch.columns[self._first :]
+        columns = [batch.columns[position] for position in self._positions]
         block = np.empty((len(columns), len(batch)))
         # One call for all the numbers of a text file: wide tables have few rows in a batch.
         text = pa.string()
@@ -191,20 +139,44 @@ class TableCoder:
                         f"Column {shortened(coder.name)} has the separate levels {listed(alike)}. "
                         "If they are one, spell them alike."
                     )
-        if self._recodings and self._session.wants_transpose():
+        if self._recodings and self.flip:
             raise InputError(
                 f"{self._where} has text in the columns "
                 f"{listed([self.names[position] for position in self._recodings])}, so it cannot "
-                "be transposed. Remove them; if the first names the rows, pass --index-column."
+                "be transposed. Remove them, or in a fit pass them to --exclude, with any other "
+                "column that is no observation. If the first names the rows, pass --index-column."
             )
-        if levels:
-            self._session.note(f"Read as categories: {listed([self.names[j] for j in levels])}.")
+        self._note_levels({self.names[position]: words for position, words in levels.items()})
         if (blanks := blanks - {""}) and not self._spelling.missing:
             self._session.note(
                 f"Read as missing cells: {listed(sorted(blanks))}. "
                 "To choose the spellings yourself, pass --missing."
             )
         return levels
+
+    def _note_levels(self, levels: Mapping[str, list[str]]) -> None:
+        ordered = [name for name, words in levels.items() if isinstance(words, Ordered)]
+        if others := [name for name in levels if name not in ordered]:
+            self._session.note(f"Read as categories: {listed(others)}.")
+        if ordered:
+            low, high = levels[ordered[0]][0], levels[ordered[0]][-1]
+            self._session.note(
+                f"Read as ordered categories: {listed(ordered)}; the first runs from "
+                f"{shortened(low)} to {shortened(high)}. Name any that have no order with "
+                "--categorical."
+            )
+        evasions: dict[str, list[str]] = {}
+        for name, words in levels.items():
+            found = list(filter(NO_ANSWER.fullmatch, words))
+            answers = [word for word in words if word not in found]
+            if found and (name in ordered or place_on_a_scale(answers)):
+                evasions[name] = found
+        if evasions:
+            self._session.warn(
+                f"The scales of {listed(list(evasions))} have levels that are no answer, and spoil "
+                f"their order: {listed(sorted(set(chain(*evasions.values()))))}. Pass them with "
+                "--missing."
+            )
 
     def recode_column(self, position: int, codes: np.ndarray) -> np.ndarray:
         if position not in self._recodings:
@@ -220,14 +192,12 @@ class TableCoder:
         return block
 
 
-def _check_last_row(batch: Batch, session: Session) -> None:
-    if session.options.index_column is None and not is_number_type(batch.columns[0].type):
-        last = _texts(batch.columns[0][-1:])[0]
-        if last.lower() in _TOTALS:
-            raise InputError(
-                f"{batch.locate(len(batch) - 1)}: the last row is labelled {last!r}, so it may not "
-                "be an observation. Delete it, or pass --index-column to keep it."
-            )
+def _check_last_row(cell: str, where: str, session: Session) -> None:
+    if session.options.index_column is None and SUMMARY.fullmatch(cell):
+        raise InputError(
+            f"{where}: the last row is labelled {cell!r}, so it may not "
+            "be an observation. Delete it, or pass --index-column to keep it."
+        )
 
 
 def read_wide(table: Table, session: Session) -> Reading:
@@ -237,31 +207,34 @@ def read_wide(table: Table, session: Session) -> Reading:
     sample = take_sample(batches)
     if not sample:
         raise InputError(f"{table.where} is empty: it has no rows of data.")
-    first = count_label_columns(table, sample, session)
-    if first == len(table.names):
+
+    def top(position: int, count: int) -> list[str]:
+        parts = (texts_of(batch.columns[position][:count]) for batch in sample)
+        return list(islice(chain.from_iterable(parts), count))
+
+    columns = find_columns(table.names, table.has_header, top, sample[0].spelling, session)
+    if not columns.data:
         raise InputError(
             f"{table.where} has only labels, and no column of data. "
             "Check the file, --delimiter and --format."
         )
-    flip = session.wants_transpose()
-    coder, spill = TableCoder(table, first, session), DenseSpill(session, flip)
-    labels: list[str] = []
-    n_rows = 0
+    coder = TableCoder(table, columns, session)
+    spill, labels, n_rows = DenseSpill(session, coder.flip), list[str](), 0
     for batch in chain(sample, batches):
         spill.add_block(coder.encode(batch), n_rows)
         n_rows += len(batch)
-        if flip and first:
-            labels += _texts(batch.columns[first - 1])
+        if columns.label is not None and (coder.flip or session.needs.row_labels):
+            labels += texts_of(batch.columns[columns.label])
+        if coder.flip:
             check_limit(table.where, n_rows, MAX_COLUMNS, "variables")
-    if first and not flip:
-        _check_last_row(batch, session)
+    if columns.data[0] and not coder.flip:
+        _check_last_row(texts_of(batch.columns[0][-1:])[0], batch.locate(len(batch) - 1), session)
     levels = coder.finish()
     reading = spill.reading((n_rows, len(coder.names)), table.format, coder.recode)
     reading.source.levels, reading.is_table = levels, True
-    names = (labels or table.row_names()) if flip else coder.names if table.has_header else None
-    if names:
-        reading.source.names = names
-    return reading
+    reading.variables_in_rows = columns.variables_in_rows
+    names = coder.names if table.has_header else None
+    return label(reading, lambda: labels or table.row_names(), lambda: names, table.where)
 
 
 def column_numbers(column: pa.Array, name: str, batch: Batch) -> np.ndarray:

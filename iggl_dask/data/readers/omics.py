@@ -1,0 +1,94 @@
+"""Formats that keep genes or taxa in rows: 10x's HDF5, loom and BIOM."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.data.arrays import compressed_reading, dense_reading, label, sparse_reading
+from iggl_dask.data.files import Place
+from iggl_dask.data.limits import check_claim
+from iggl_dask.data.readers.nodes import SPARSE_PARTS, checked, strings
+from iggl_dask.data.reading import Reading, Session, choose_key, listed
+from iggl_dask.data.registry import Probe, reads
+
+_LOOM_GENES = "Gene", "var_names", "gene_names", "gene_name", "Accession"
+_LOOM_CELLS = "CellID", "obs_names", "cell_names", "cell_id"
+
+
+def with_variables_in_rows(reading: Reading, observations: str, session: Session) -> Reading:
+    if session.wants_transpose(True):
+        session.note(f"This is {reading.format} data, so the {observations} are read as the rows.")
+    return replace(reading, variables_in_rows=True)
+
+
+def note_feature_types(types: Sequence[str], session: Session) -> None:
+    """Say so if a 10x matrix holds more than genes."""
+    if len(set(types)) > 1:
+        session.note(f"All types of feature are kept: {listed(sorted(set(types)))}.")
+
+
+def read_tenx(group: Any, where: str, session: Session) -> Reading:
+    arrays = [checked(group[part]) for part in SPARSE_PARTS]
+    shape = list(checked(group["shape"])[:])
+    reading = compressed_reading(arrays, shape, where, "10x", by_columns=True)
+    if "features/feature_type" in group:
+        note_feature_types(strings(group["features/feature_type"]), session)
+    genes = group["features/name" if "features" in group else "gene_names"]
+    label(reading, lambda: strings(genes), lambda: strings(group["barcodes"]), where)
+    return with_variables_in_rows(reading, "cells", session)
+
+
+def read_loom(root: Any, where: str, session: Session) -> Reading:
+    layers = sorted(root["layers"].keys()) if "layers" in root else []
+    key = choose_key(where, "layer", ["matrix", *layers], session.options.key or "matrix")
+    if layers and not session.options.key:
+        session.note(f"Read the main matrix. Use --key for another layer: {listed(layers)}.")
+    array, flip = root[f"layers/{key}" if key in layers else key], session.wants_transpose(True)
+    reading = dense_reading(checked(array), where, "loom", by_columns=flip, decode=sparse.csr_array)
+    reading.is_sparse = True
+
+    def names(group: str, usual: Sequence[str]) -> list[str] | None:
+        paths = [f"{group}/{name}" for name in usual]
+        return next((strings(root[path]) for path in paths if path in root), None)
+
+    genes, cells = names("row_attrs", _LOOM_GENES), names("col_attrs", _LOOM_CELLS)
+    label(reading, lambda: genes, lambda: cells, where)
+    return with_variables_in_rows(reading, "cells", session)
+
+
+def read_biom(root: Any, where: str, session: Session) -> Reading:
+    """Version 2, which is HDF5."""
+    taxa, samples = (strings(root[f"{axis}/ids"]) for axis in ("observation", "sample"))
+    by_samples = "sample/matrix" in root
+    group = root["sample/matrix" if by_samples else "observation/matrix"]
+    arrays, shape = [checked(group[part]) for part in SPARSE_PARTS], (len(taxa), len(samples))
+    reading = compressed_reading(arrays, shape, where, "BIOM", by_columns=by_samples)
+    label(reading, lambda: taxa, lambda: samples, where)
+    return with_variables_in_rows(reading, "samples", session)
+
+
+def _is_biom_json(probe: Probe) -> bool:
+    is_named = probe.name.endswith(".biom") or b"Biological Observation Matrix" in probe.start
+    return is_named and probe.start.lstrip().startswith(b"{")
+
+
+@reads("biom", _is_biom_json)
+def _read_biom_json(files: Sequence[Place], session: Session) -> Reading:
+    """Version 1, which is loaded whole."""
+    with files[0].open() as (content, _):
+        table, where = json.load(content), str(files[0])
+    taxa, samples = ([str(each["id"]) for each in table[axis]] for axis in ("rows", "columns"))
+    values, shape = np.array(table["data"], float), (len(taxa), len(samples))
+    check_claim(where, shape, len(values))
+    if table["matrix_type"] == "sparse":
+        rows, columns, counts = values.reshape(-1, 3).T
+        matrix = sparse.coo_array((counts, (rows.astype(int), columns.astype(int))), shape)
+    else:
+        matrix = sparse.coo_array(values)
+    reading = sparse_reading(matrix, where, "BIOM", session.wants_transpose(True))
+    label(reading, lambda: taxa, lambda: samples, where)
+    return with_variables_in_rows(reading, "samples", session)

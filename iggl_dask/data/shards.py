@@ -1,0 +1,90 @@
+"""Which files of a folder or a pattern are shards of the data."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import PurePosixPath
+
+from iggl_dask.data.delta import live_files
+from iggl_dask.data.files import Place, natural_order
+from iggl_dask.data.readers.triplet_text import tenx_lists
+from iggl_dask.data.reading import Session, listed
+from iggl_dask.errors import InputError, StorageError
+
+_HIDDEN = re.compile(r"[.~].*|_[^=]*|.*\.crc")
+_COMPANION = re.compile(
+    r"(?i)(readme|licen[cs]e|vocab|stop_?words|labels\.)[^=]*|.*[._](vocab(\.txt)?|terms|md)"
+)
+_SMALL = 100  # bytes; a larger file is not empty, even if it is compressed
+
+
+def find_shards(place: Place, session: Session) -> list[Place]:
+    """The data files at `place`, in order. A note names any visible file that is passed over."""
+    if place.is_file():
+        return [place]
+    parts = _parts_of_paths(place)
+    files = [file for file in parts if not any(map(_HIDDEN.fullmatch, parts[file]))]
+    plain = [file for file in files if not any(map(_COMPANION.fullmatch, parts[file]))]
+    if not place.exists() and not plain:  # a pattern that asks for just such names
+        plain = files = files or list(parts)
+    lists = {each for file in plain for each in tenx_lists(file)}
+    shards = [file for file in plain if file not in lists]
+    # A name alone is no reason to lose rows.
+    if doubtful := set(files) - set(plain):
+        heads = {_head(file) for file in shards[:1]} - {None}
+        shards += [file for file in doubtful if _head(file) in heads]
+    shards = [file for file in shards if not _is_empty(file)] or shards
+    if others := sorted(set(files) - set(shards) - lists, key=natural_order):
+        session.note(f"Passed over as empty or not data: {listed([f.name for f in others], 5)}.")
+    if not (shards := live_files(sorted(shards, key=natural_order), session)):
+        raise StorageError(f"There are no data files at {place}. Check the path.")
+    _check_one_kind_of_cells(place, shards)
+    return shards
+
+
+def _parts_of_paths(place: Place) -> dict[Place, list[str]]:
+    """Each file, and the parts of its path that the user did not spell out."""
+    fs = place.fs
+    if place.exists():
+        if not fs.isdir(place.path):
+            raise InputError(f"{place} is a pipe or device. Save its content to a file first.")
+        paths, start = fs.find(place.path), len(place.path)
+    elif pattern := re.search(r"[^/]*[*?\[]", place.path):
+        paths, start = [path for path in fs.glob(place.path) if fs.isfile(path)], pattern.start()
+    else:
+        raise StorageError(f"{place} does not exist. Check the path.")
+    return {Place(fs, path): path[start:].split("/") for path in paths}
+
+
+def _head(file: Place) -> tuple[object, ...] | None:
+    """What shards share: the names in a Parquet file, or the delimiters of a first line."""
+    from pyarrow import parquet
+
+    with suppress(Exception), file.open() as (content, _):
+        line, suffix = content.readline(2**20), PurePosixPath(file.plain_name).suffix
+        if line.startswith(b"PAR1"):
+            return tuple(sorted(parquet.read_schema(content).names))
+        marks = [line.count(mark) for mark in (b",", b";", b"\t", b"|")]
+        return (suffix, *marks) if any(marks) else None
+    return None
+
+
+def _is_empty(file: Place) -> bool:
+    if file.size() > _SMALL:
+        return False
+    with suppress(Exception), file.open() as (content, _):
+        return not content.read(_SMALL).strip()
+    return False  # its reader will say what is wrong
+
+
+def _check_one_kind_of_cells(place: Place, files: Sequence[Place]) -> None:
+    paths = {file.path: file for file in files}
+    for file in files:
+        twin = re.sub(
+            r"raw(?=_(feature_bc|gene_bc|peak_bc)_matri)|(?<=/)raw(?=/)", "filtered", file.path
+        )
+        if twin != file.path and twin in paths:
+            raise InputError(
+                f"{place} holds both raw and filtered data, and the raw has the same rows again. "
+                f"Give one of them, such as {paths[twin]}."
+            )

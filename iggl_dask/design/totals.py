@@ -1,0 +1,84 @@
+"""Whether the row total is the offset, and which columns it sums."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from iggl_dask.design.survey import Survey
+from iggl_dask.design.whole_numbers import LONGEST_RATING_SCALE, NotCounts
+from iggl_dask.losses import Loss
+
+_FEWEST = 6  # with fewer, no graph can tell the total's own effect from its edges
+_FEW_ROWS = 300  # with more, a ceiling shows clearly enough to choose the loss by
+_OFF = 'offset="none" (--offset none)'
+
+
+class Total(NamedTuple):
+    is_offset: bool
+    columns: np.ndarray  # a mask of the stored ones
+    notes: list[str]
+    warnings: list[str]
+
+
+def choose_total(
+    seen: Survey,
+    is_number: np.ndarray,
+    variables: np.ndarray,
+    losses: Sequence[Loss],
+    view: str | None,
+    wish: str,
+    others: NotCounts | None,
+    is_automatic: bool,
+) -> Total:
+    """Without `others` the choice is that of the first release, which its checkpoints need."""
+    varies, is_counted = seen.n_distinct[variables] > 1, np.array([e._is_count for e in losses])
+    n_counts, n_varying = int(np.sum(is_counted & varies)), int(varies.sum())
+    are_counts = n_counts == n_varying or bool(others and _FEWEST <= n_counts > n_varying / 2)
+    if view == "presence":
+        are_counts = bool(seen.is_count[variables].all() and seen.high[variables].max() > 1)
+    columns = is_number & (seen.is_count if are_counts else seen.low >= 0)
+    if others and n_counts and view is None:
+        columns &= seen.is_count & ~others.certain
+        columns[variables[varies]] = is_counted[varies]
+    if wish == "total" or (wish == "auto" and are_counts):
+        note = (
+            f"The log of each row's total over {columns.sum():,} columns is the offset of count "
+            f"losses and a covariate of all; {_OFF} turns that off."
+        )
+        is_guessed = is_automatic and wish == "auto" and view is None
+        return Total(True, columns, [note], _doubts(seen, columns, is_guessed))
+    unused = (
+        f"Only {n_counts:,} of the {n_varying:,} variables are counts, so no row total is taken "
+        'out. If they share a depth or a length, that links them all: pass offset="total" '
+        f"(--offset total). If not, pass {_OFF}."
+    )
+    said = [unused] if wish == "auto" and n_counts > 2 else []
+    return Total(False, columns, *((said, []) if n_counts < _FEWEST else ([], said)))
+
+
+def _doubts(seen: Survey, columns: np.ndarray, is_guessed: bool) -> list[str]:
+    if columns.sum() < _FEWEST:
+        return [
+            f"The row total is made of only {columns.sum()} columns, so taking it out can hide "
+            f"real edges and make false ones. Give a real exposure as offset, or {_OFF}."
+        ]
+    low, high, mean, variance = (
+        e[columns] for e in (seen.low, seen.high, seen.mean, seen.variance)
+    )
+    if not is_guessed:
+        return []
+    if (low > mean / 4).all() and np.median(variance / mean) > 2:
+        sign, kind, loss = "none comes near 0", "measurements", "tukey"
+    elif (
+        seen.n_rows < _FEW_ROWS
+        and 3 <= high.max() <= LONGEST_RATING_SCALE
+        and np.mean(high == high.max()) >= 0.5
+    ):
+        sign, kind, loss = f"many stop at {high.max():g}, and none passes it", "scores", "ordinal"
+    else:
+        return []
+    return [
+        f"The columns were taken for counts, and their row total is taken out, but {sign}. If they "
+        f'are {kind}, pass loss="{loss}" (--loss {loss}); if they are counts, loss="poisson".'
+    ]
