@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint benchmarks soak lowest
 
 demo: .venv/.product
 	$(BIN)/python examples/demo.py out/demo
@@ -17,6 +17,16 @@ lint: .venv/.dev
 
 benchmarks: .venv/.benchmarks
 	$(BIN)/python -m benchmarks $(CASES)
+
+soak: .venv/.dev
+	$(BIN)/python -m tests.cluster.soak
+
+# A fit on threads and on workers, with the lowest declared version of each dependency.
+lowest: | $(BIN)/python
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv venv -q --clear --python $(BIN)/python out/lowest
+	$(BIN)/uv pip install -q --python out/lowest --resolution lowest-direct ".[s3]"
+	cd out/lowest && bin/python ../../tests/lowest.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: try make PYTHON=python3.11")'

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from iggl_dask.data.files import reaching
 from iggl_dask.errors import InputError
 from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.scans import contents
@@ -306,13 +307,17 @@ def compare(
     return result
 
 
-def load(out: Location) -> Graph | GraphPath | Stability | Comparison | Scan:
+def load(
+    out: Location, *, storage_options: Any = None
+) -> Graph | GraphPath | Stability | Comparison | Scan:
     """Read a saved result or scan.
 
     Parameters
     ----------
     out : path or URL
         The folder that `save` or a command wrote, or the `result.zarr` in it.
+    storage_options : mapping, optional
+        As in `fit`.
 
     Returns
     -------
@@ -326,9 +331,10 @@ def load(out: Location) -> Graph | GraphPath | Stability | Comparison | Scan:
     >>> ig.load("out").n_edges
     15
     """
-    if contents.is_scan(out) and not storage.is_result(out):
-        return Scan(contents.read(out))
-    return storage.read(out, (Graph, GraphPath, Stability, Comparison))  # type: ignore[no-any-return]
+    with reaching(storage_options):
+        if contents.is_scan(out) and not storage.is_result(out):
+            return Scan(contents.read(out))
+        return storage.read(out, (Graph, GraphPath, Stability, Comparison))  # type: ignore[no-any-return]
 
 
 def _falling(lams: Iterable[float] | None) -> list[float] | None:

@@ -1,11 +1,25 @@
 """What the package raises and warns. Each message names the cause, the place and the fix."""
 
 import importlib
+import re
 from types import ModuleType
+
+_LOGIN, _QUERY = (
+    re.compile(r"(?<=://)[^/\s]*@"),
+    re.compile(r"(\b(?:http|ftp)s?://[^\s?]*)\?[^\s'\"]*"),
+)
+
+
+def without_secrets(text: str) -> str:
+    """Messages and results get shared, so each URL in them loses its password and its query."""
+    return _QUERY.sub(r"\1", _LOGIN.sub("", text))
 
 
 class IgglError(Exception):
     """A failure that the user can mend. The command line prints it without a traceback."""
+
+    def __init__(self, *parts: object) -> None:
+        super().__init__(*(without_secrets(p) if isinstance(p, str) else p for p in parts))
 
 
 class InputError(IgglError, ValueError):

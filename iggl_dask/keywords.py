@@ -53,6 +53,7 @@ class _DataKeywords(ReadKeywords, total=False):
     solve_on: str
     checkpoint: Any
     scratch: Any
+    storage_options: Any
     block_bytes: int | None
     progress: bool | None
 

@@ -253,7 +253,12 @@ class RunOptions(_Group):
         "A folder that keeps finished work. Commands use OUT.checkpoint; none turns it off.",
         str,
     )
-    scratch: Any = _option(None, "A folder for temporary stores, which workers can see.", str)
+    scratch: Any = _option(
+        None, "A folder or URL for temporary stores, which workers can see.", str
+    )
+    storage_options: Any = _option(
+        None, "fsspec's options for every URL, such as an endpoint and credentials.", "json"
+    )
     block_bytes: int | None = _option(
         None, "Bytes of data read at a time. Default: from the workers' memory.", int
     )

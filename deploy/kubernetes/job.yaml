@@ -39,8 +39,9 @@ metadata:
 spec:
   job:
     spec:
-      # A restarted command resumes from /data/out.checkpoint.
-      restartPolicy: OnFailure
+      # The operator frees the workers only when this pod ends, so a bad input must end it.
+      # After a failure, delete the job and apply it again: it resumes from /data/out.checkpoint.
+      restartPolicy: Never
       automountServiceAccountToken: false
       securityContext: &user
         runAsNonRoot: true

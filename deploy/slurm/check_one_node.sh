@@ -87,6 +87,11 @@ workers() { squeue -h -n iggl-worker -t running -o %i; }
 has_two_workers_without() { [[ $(workers | wc -l) == 2 ]] && ! workers | grep -qx "$1"; }
 queue_is_empty() { [[ -z $(squeue -h) ]]; }
 
+any_worker() { victim=$(squeue -h -n iggl-worker -o %i | sed -n 1p) && [[ $victim ]]; }
+wait_for "a worker job" any_worker
+scancel "$victim"
+wait_for "a job that never connected to be replaced" has_two_workers_without "$victim"
+
 wait_for "the first replicates" has_saved 40
 ss -Hltnp | tee listeners
 if awk '{print $4}' listeners | grep -v '^127\.0\.0\.1:'; then exit 1; fi

@@ -13,11 +13,15 @@ import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from dask_jobqueue import SLURMCluster
 from distributed import Security
+
+POLL_SECONDS = 10
+TRIES = 5  # for each job, while no worker is connected
 
 
 def parser() -> argparse.ArgumentParser:
@@ -76,6 +80,28 @@ def requeue(*_: Any) -> None:
     subprocess.run(["scontrol", "requeue", os.environ["SLURM_JOB_ID"]], check=False)
 
 
+def keep_jobs(cluster: SLURMCluster, n_jobs: int, run: subprocess.Popen[bytes]) -> int:
+    """Replace worker jobs until the command ends.
+
+    SLURM itself is asked, since Dask never learns of a job that ends before it connects.
+    """
+    n_in_vain = 0
+    while n_in_vain < TRIES * n_jobs:
+        cluster.scale(jobs=n_jobs)
+        with suppress(subprocess.TimeoutExpired):
+            return run.wait(POLL_SECONDS)
+        jobs = dict(cluster.workers)
+        queue = subprocess.run(["squeue", "--me", "-h", "-o", "%i"], capture_output=True, text=True)
+        live = queue.stdout.split()
+        ended = [name for name, job in jobs.items() if job.job_id and job.job_id not in live]
+        if ended and queue.returncode == 0:
+            cluster.sync(cluster.scale_down, ended)
+            n_in_vain += len(ended)
+        if cluster.scheduler.workers:
+            n_in_vain = 0
+    sys.exit(f"{n_in_vain} worker jobs in a row ended, and none is running. See iggl-logs for why.")
+
+
 def main() -> int:
     flags = parser().parse_args()
     signal.signal(signal.SIGUSR1, requeue)
@@ -85,14 +111,15 @@ def main() -> int:
         # A relative path, because dask-jobqueue does not quote it in the job script.
         certificate, key = write_credentials(Path(Path(folder).name))
         with SLURMCluster(**cluster_settings(flags, certificate, key)) as cluster:
-            # Unlike `scale`, `adapt` replaces jobs that are pre-empted or run out of time.
-            cluster.adapt(minimum_jobs=flags.jobs, maximum_jobs=flags.jobs)
             iggl = [sys.executable, "-m", "iggl_dask", flags.command, *flags.arguments]
             tls = ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
             with subprocess.Popen([*iggl, "--scheduler", cluster.scheduler_address, *tls]) as run:
                 # Let the command stop first; leaving these blocks then cancels the worker jobs.
                 signal.signal(signal.SIGTERM, lambda *_: run.terminate())
-                return run.wait()
+                try:
+                    return keep_jobs(cluster, flags.jobs, run)
+                finally:
+                    run.terminate()
 
 
 if __name__ == "__main__":

@@ -93,6 +93,7 @@ _CRITERION = _main_flag(
 _FILE = click.Path(exists=True, dir_okay=False)
 
 
+_STORAGE = [flag for flag in flags_of(options.RunOptions) if flag.name == "storage_options"]
 _LABELS = _main_flag("--labels", metavar="FILE", help="Lines of name,label that colour the report.")
 
 
@@ -192,6 +193,7 @@ def compare(by: str, **flags: Any) -> None:
         _main_flag("-o", "--out", metavar="STORE", help="Another way to give STORE."),
         _OVERWRITE,
         *flags_of(ReadOptions),
+        *_STORAGE,
     ]
 )
 def ingest(data: str, store: str | None, out: str | None, overwrite: bool, **reading: Any) -> None:
@@ -207,9 +209,11 @@ def ingest(data: str, store: str | None, out: str | None, overwrite: bool, **rea
     click.echo(written)
 
 
-@iggl.command(params=[_INPUT, *flags_of(ReadOptions)])
-def info(data: str, **reading: Any) -> None:
+@iggl.command(params=[_INPUT, *flags_of(ReadOptions), *_STORAGE])
+def info(data: str, storage_options: Any, **reading: Any) -> None:
     """Describe a file, store, scan or result, and what a fit would need."""
     from iggl_dask.cli.info import information
+    from iggl_dask.data.files import reaching
 
-    click.echo(information(data, given(reading)))
+    with reaching(storage_options):
+        click.echo(information(data, given(reading)))

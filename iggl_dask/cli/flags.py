@@ -1,8 +1,10 @@
 """Flags made from the option groups, so that Python and the command line cannot drift apart."""
 
 import csv
+import json
 from collections.abc import Callable, Iterable
 from dataclasses import Field, fields
+from pathlib import Path
 from typing import Any
 
 import click
@@ -67,6 +69,16 @@ def _names(values: Iterable[str]) -> tuple[str, ...]:
     return tuple(names)
 
 
+def _json(_context: click.Context, _parameter: click.Parameter, value: str | None) -> Any:
+    """Its error does not repeat the value, which may hold a password."""
+    try:
+        return value and dict(
+            json.loads(Path(value[1:]).read_bytes() if value[0] == "@" else value)
+        )
+    except (OSError, ValueError, TypeError):
+        raise click.BadParameter("give a JSON object, or @FILE of a file that holds one.") from None
+
+
 def _amount(value: str) -> float:
     return int(value) if value.isdigit() else float(value)
 
@@ -76,6 +88,7 @@ numbers = _checked(lambda text: [float(part) for part in text.split(",")], "a li
 _SETTINGS: dict[Any, dict[str, Any]] = {
     "names": {"multiple": True, "metavar": "A,B|@FILE", "callback": _checked(_names, "a list")},
     "pairs": {"multiple": True, "nargs": 2, "metavar": "A B", "callback": _checked(list, "a pair")},
+    "json": {"metavar": "JSON|@FILE", "callback": _json},
     "amount": {"metavar": "NUMBER", "callback": _checked(_amount, "a number")},
     "auto": {
         "metavar": "NUMBER|auto",

@@ -2,20 +2,28 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
-from iggl_dask.errors import IgglWarning, InputError
+from iggl_dask.errors import IgglWarning, InputError, without_secrets
 
 
 def given(flags: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
 
-def run(
+def run(function: str, data: str, storage_options: Any, **flags: Any) -> None:
+    """Call a function of `api`, save its result and print its summary."""
+    from iggl_dask.data.files import reaching
+
+    with reaching(storage_options):
+        _run(function, data, **flags)
+
+
+def _run(
     function: str,
     data: str,
     *,
@@ -26,10 +34,10 @@ def run(
     labels: str | None = None,
     **flags: Any,
 ) -> None:
-    """Call a function of `api`, save its result and print its summary."""
     from iggl_dask import api
     from iggl_dask.cli.labels import read_labels
     from iggl_dask.engine.checkpoint import remove_checkpoint
+    from iggl_dask.engine.lease import BusyError
     from iggl_dask.fitting.scans import contents
     from iggl_dask.results.io import storage
 
@@ -41,8 +49,10 @@ def run(
     keywords: dict[str, Any] = {"progress": True, "checkpoint": own_checkpoint} | given(flags)
     if keywords["checkpoint"] == "none":
         keywords["checkpoint"] = None
-    if is_remote and "://" not in out:
-        # Remote workers are likelier to see the output's folder than this machine's /tmp.
+    # Remote workers are likelier to see the output's place than this machine's /tmp.
+    if is_remote and "://" in out:
+        keywords.setdefault("scratch", f"{out.rstrip('/')}.scratch")
+    elif is_remote:
         keywords.setdefault("scratch", next(p for p in Path(out).absolute().parents if p.exists()))
     if restart and keywords["checkpoint"]:
         remove_checkpoint(keywords["checkpoint"])
@@ -58,11 +68,13 @@ def run(
         click.echo(f"Warning: the report is not coloured by {labels}: {error}", err=True)
     click.echo(result.summary())
     written = "the scan" if function == "scan" else "edges.csv, report.html and result.zarr"
-    click.echo(f"\nWrote {written} to {out}")
+    click.echo(without_secrets(f"\nWrote {written} to {out}"))
     if function == "bootstrap" and keywords["checkpoint"]:
-        click.echo(f"{keywords['checkpoint']} lets more --replicates and --overwrite extend it.")
+        kept = without_secrets(keywords["checkpoint"])
+        click.echo(f"{kept} lets more --replicates and --overwrite extend it.")
     elif keywords["checkpoint"] == own_checkpoint:
-        remove_checkpoint(own_checkpoint)
+        with suppress(BusyError):  # a run that has begun since will remove it
+            remove_checkpoint(own_checkpoint)
 
 
 def _cluster(flags: dict[str, Any]) -> AbstractContextManager[Any]:

@@ -10,6 +10,7 @@ from iggl_dask.data.reading import Numbered, Reading, Session, listed
 from iggl_dask.data.registry import Reader, reader_of
 from iggl_dask.data.shards import find_shards
 from iggl_dask.data.spill import collect, collector, flipped
+from iggl_dask.data.store.foreign import METADATA
 from iggl_dask.data.store.matrix import open_store
 from iggl_dask.errors import InputError, StorageError
 
@@ -44,7 +45,7 @@ def read_address(place: Place, session: Session) -> Reading:
     """Read a store, a file, or a folder or pattern of shards."""
     if ours := open_store(place):
         return ours.reading()
-    if any((place / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup")):
+    if any((place / name).is_file() for name in METADATA):
         return read_zarr(place, session)
     if any((place / name).is_file() for name in ("scan.json", "checkpoint.json")):
         raise InputError(f"{place} is a scan or a checkpoint, and has no rows. Give the data.")

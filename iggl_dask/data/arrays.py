@@ -94,7 +94,7 @@ class RangeSource(Source):
         blocks = []
         for start, stop in self.ranges(max_bytes):
             read = partial(self.read_rows, start, stop)
-            blocks.append(Block(start, stop, read if self.location else OwnRows(read)))
+            blocks.append(Block(start, stop, read if self.place else OwnRows(read)))
         return blocks
 
 

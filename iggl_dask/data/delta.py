@@ -27,7 +27,7 @@ def live_files(files: Sequence[Place], session: Session) -> list[Place]:
             raise InputError(f"{root} is part of a {program} table, whose log is not read. {_FIX}")
     kept = [file for file in files if roots[file] not in live or file.path in live[roots[file]]]
     for root, paths in live.items():
-        for lost in sorted(paths - set(root.fs.find(root.path)))[:1]:
+        for lost in sorted(paths - {file.path for file in root.files()})[:1]:
             raise InputError(f"The Delta table {root} lists {lost}, which is gone. Restore it.")
         session.note(f"{root.name} is a Delta table: only the files of its last version were read.")
     return kept
@@ -43,9 +43,7 @@ def _root_of(file: Place) -> Place:
 def _other_program(root: Place) -> str | None:
     if (root / ".hoodie").exists():
         return "Hudi"
-    is_iceberg = root.name == "data" and root.fs.glob(
-        f"{root.parent.path}/metadata/*.metadata.json"
-    )
+    is_iceberg = root.name == "data" and (root.parent / "metadata/*.metadata.json").matches()
     return "Iceberg" if is_iceberg else None
 
 
@@ -70,7 +68,7 @@ def _versions(log: Place) -> Iterator[list[dict[str, Any]]]:
     """The actions of the last whole checkpoint, and then of each later commit."""
     from pyarrow import parquet
 
-    names = sorted(path.rpartition("/")[2] for path in log.fs.ls(log.path, detail=False))
+    names = sorted(log.names())
     checkpoints: dict[tuple[int, int], list[str]] = {}
     for found in filter(None, map(_CHECKPOINT.fullmatch, names)):
         checkpoints.setdefault((int(found[1]), int(found[2] or 1)), []).append(found[0])

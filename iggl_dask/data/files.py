@@ -2,12 +2,16 @@
 
 import bz2
 import errno
+import glob
 import gzip
 import lzma
 import os
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -15,7 +19,7 @@ from typing import IO, Any
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from iggl_dask.errors import IgglError, InputError, StorageError, import_extra
+from iggl_dask.errors import IgglError, InputError, StorageError, import_extra, without_secrets
 
 _DECOMPRESSORS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
@@ -23,18 +27,37 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     rb"\xfd7zXZ\x00": lzma.open,
 }
 _COMPRESSED_SUFFIX = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
+_FOLDER_MARKERS = "/", "_$folder$"  # empty objects that consoles and Hadoop write
+_STORAGE_OPTIONS: ContextVar[Mapping[str, Any] | None] = ContextVar("storage_options", default=None)
+
+
+@contextmanager
+def reaching(storage_options: Mapping[str, Any] | None) -> Iterator[None]:
+    """Open every URL with these options of fsspec meanwhile. None keeps those in force."""
+    if not isinstance(storage_options, Mapping | None):
+        raise InputError('storage_options must be a mapping, such as {"anon": True}.')
+    token = _STORAGE_OPTIONS.set(storage_options or _STORAGE_OPTIONS.get())
+    try:
+        yield
+    finally:
+        _STORAGE_OPTIONS.reset(token)
 
 
 @dataclass(frozen=True)
 class Place:
-    """A file or folder, which need not exist. Its path is absolute."""
+    """A file or folder, which need not exist. Its path is absolute.
+
+    It carries its file system, with any credentials, to the workers. Its text is only for show.
+    """
 
     fs: Any
     path: str
 
     @classmethod
-    def of(cls, address: str | os.PathLike[str]) -> "Place":
+    def of(cls, address: "str | os.PathLike[str] | Place") -> "Place":
         """The place that a path or URL names."""
+        if isinstance(address, Place):
+            return address
         text = os.fspath(address)
         if not text:
             raise InputError("The path is empty. Give a file, folder or URL.")
@@ -42,19 +65,26 @@ class Place:
             return cls(LocalFileSystem(), Path(text).expanduser().absolute().as_posix())
         if text.startswith(("s3://", "s3a://")):
             import_extra("s3fs", "s3", f"Reaching {text}")
+        given, links = _STORAGE_OPTIONS.get() or {}, text.split("::")
+        if len(links) > 1 and "://" not in links[-1]:  # an archive, which workers must find too
+            text = "::".join([*links[:-1], cls.of(links[-1]).path])
+        protocols = [link.partition("://")[0] for link in text.split("::") if "://" in link]
+        is_keyed = given.keys() <= set(fsspec.available_protocols())
+        keyed = given if is_keyed else {protocols[-1]: given}
         try:
-            fs, path = fsspec.core.url_to_fs(text)
-        except (ImportError, ValueError, OSError) as error:
+            own = {name: dict(keyed[name]) for name in protocols if name in keyed}
+            fs, path = fsspec.core.url_to_fs(text, **own)
+        except Exception as error:  # Each back end raises classes of its own.
             raise StorageError(f"Cannot reach {text}: {error}. Check the URL.") from error
         # A cached listing would hide what another process has written since.
         fs.invalidate_cache()
-        return cls(fs, path.rstrip("/") or "/")
+        return cls(fs, path.rstrip("/") or fs.root_marker)
 
     def __str__(self) -> str:
-        return self.path if self.is_local else str(self.fs.unstrip_protocol(self.path))
+        return self.path if self.is_local else without_secrets(self.fs.unstrip_protocol(self.path))
 
     def __truediv__(self, name: str) -> "Place":
-        return Place(self.fs, f"{self.path.rstrip('/')}/{name}")
+        return Place(self.fs, f"{self.path.rstrip('/')}/{name}" if self.path else name)
 
     @property
     def is_local(self) -> bool:
@@ -71,7 +101,7 @@ class Place:
 
     @property
     def parent(self) -> "Place":
-        return Place(self.fs, self.path.rpartition("/")[0] or "/")
+        return Place(self.fs, self.path.rpartition("/")[0] or self.fs.root_marker)
 
     def exists(self) -> bool:
         return bool(self.fs.exists(self.path))
@@ -88,13 +118,66 @@ class Place:
         return bytes(self.fs.cat_file(self.path))
 
     def write(self, content: bytes) -> None:
-        if self.is_local:
-            Path(self.path).parent.mkdir(parents=True, exist_ok=True)
+        self._make_room()
         self.fs.pipe_file(self.path, content)
 
+    def copy_to(self, other: "Place") -> None:
+        other._make_room()
+        self.fs.cp_file(self.path, other.path)
+
+    def _make_room(self) -> None:
+        # Object stores need no folders, and s3fs would create a mistyped bucket.
+        if not self.fs.async_impl:
+            self.fs.makedirs(self.parent.path, exist_ok=True)
+
+    def write_whole(self, content: bytes) -> None:
+        """Write so that no reader sees a part, as an object store does of itself."""
+        if self.fs.async_impl:
+            return self.write(content)
+        draft = self.parent / f".{uuid.uuid4().hex}.partial"
+        try:
+            draft.write(content)
+            self.fs.mv(draft.path, self.path)
+        except OSError:
+            with suppress(OSError):
+                draft.remove()
+            raise
+
+    def names(self) -> list[str]:
+        """What lies directly in this folder now; nothing, if it does not exist."""
+        self.fs.invalidate_cache()
+        try:
+            paths = self.fs.ls(self.path, detail=False)
+        except FileNotFoundError:
+            return []
+        paths = [path.rstrip("/") for path in paths if path != f"{self.path}/"]
+        return [path.rpartition("/")[2] for path in paths if not path.endswith(_FOLDER_MARKERS)]
+
+    def files(self) -> list["Place"]:
+        """Every file in this folder now, at any depth."""
+        self.fs.invalidate_cache()
+        return self._without_markers(self.fs.find(self.path))
+
+    def matches(self) -> list["Place"]:
+        """The files that this pattern matches. Brackets in a folder that exists are its name."""
+        folder = self.parent
+        while folder != folder.parent and not folder.exists():
+            folder = folder.parent
+        found = self.fs.glob(glob.escape(folder.path) + self.path[len(folder.path) :], detail=True)
+        return self._without_markers([path for path in found if found[path]["type"] != "directory"])
+
+    def _without_markers(self, paths: list[str]) -> list["Place"]:
+        return [Place(self.fs, path) for path in paths if not path.endswith(_FOLDER_MARKERS)]
+
     def remove(self) -> None:
-        if self.exists():
-            self.fs.rm(self.path, recursive=True)
+        """One by one, as `rm` would read brackets and stars in a name as a pattern."""
+        self.fs.invalidate_cache()
+        found = self.fs.find(self.path, withdirs=not self.fs.async_impl, detail=True)
+        for path in sorted(found, reverse=True):
+            with suppress(FileNotFoundError):
+                is_folder = found[path]["type"] == "directory" and not found[path].get("islink")
+                is_folder &= not self.fs.async_impl
+                (self.fs.rmdir if is_folder else self.fs.rm_file)(path)
 
     def find(self, *names: str) -> "Place | None":
         """The first of `names` that lies in this folder, compressed or not."""
@@ -116,6 +199,23 @@ class Place:
                 if re.match(magic, start):
                     content = stack.enter_context(decompress(raw, "rb"))
             yield content, raw
+
+
+@contextmanager
+def scratch_folder(parent: Any) -> Iterator[Place]:
+    """A new folder under a path or URL, or else in the system's own. It is removed on exit."""
+    place = Place.of(parent or tempfile.gettempdir())
+    with failures_of_writing(f"temporary files in {place}"):
+        if place.is_local:
+            Path(place.path).mkdir(parents=True, exist_ok=True)
+            folder = Place.of(tempfile.mkdtemp(prefix="iggl-", dir=place.path))
+        else:
+            folder = place / f"iggl-{uuid.uuid4().hex}"
+    try:
+        yield folder
+    finally:
+        with suppress(OSError):
+            folder.remove()
 
 
 def natural_order(place: Place) -> list[str | int]:

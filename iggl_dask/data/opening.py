@@ -3,13 +3,13 @@
 import copy
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 from iggl_dask.data.addresses import read_address
-from iggl_dask.data.files import Place, failures_of_reading
+from iggl_dask.data.files import Place, failures_of_reading, reaching, scratch_folder
 from iggl_dask.data.limits import MAX_COLUMNS, check_limit
 from iggl_dask.data.matrices import count_nonzero, matrices_of
 from iggl_dask.data.reading import WHERE, Needs, Numbered, Progress, Reading, Session, listed
@@ -18,7 +18,7 @@ from iggl_dask.data.source import Matrix, Source
 from iggl_dask.data.spill import flipped
 from iggl_dask.data.store.matrix import StoreSource, check_destination, open_store, write_store
 from iggl_dask.data.vocabulary import apply_vocabulary, unique_names
-from iggl_dask.errors import InputError
+from iggl_dask.errors import InputError, without_secrets
 from iggl_dask.keywords import ReadKeywords, shows_options
 from iggl_dask.options import ReadOptions, offer
 
@@ -60,7 +60,7 @@ def _is_address(data: Any) -> bool:
 
 def _read(data: Any, session: Session) -> Reading:
     """Read `data` with the variables in columns, under their final names."""
-    where = os.fspath(data) if _is_address(data) else WHERE
+    where = without_secrets(os.fspath(data)) if _is_address(data) else WHERE
     if _is_address(data):
         with failures_of_reading(where):
             reading = read_address(Place.of(data), session)
@@ -104,7 +104,7 @@ def _doubt_barcodes(names: Sequence[str], session: Session) -> None:
         )
 
 
-def _store(source: Source, destination: str, session: Session, overwrite: bool) -> StoreSource:
+def _store(source: Source, destination: Place, session: Session, overwrite: bool) -> StoreSource:
     def reported() -> Iterator[Matrix]:
         rows = 0
         for block in matrices_of(source):
@@ -113,7 +113,7 @@ def _store(source: Source, destination: str, session: Session, overwrite: bool) 
             session.report_written(rows, source.n_rows)
 
     write_store(destination, reported(), source.names, levels=source.levels, overwrite=overwrite)
-    stored = open_store(Place.of(destination))
+    stored = open_store(destination)
     assert stored is not None
     for name in ("notes", "warnings", "left_out", "row_labels", "is_table"):
         setattr(stored, name, getattr(source, name))
@@ -141,20 +141,19 @@ def open_source(
             reading = _read(data, session)
             source = reading.source
             if not reading.is_portable:
-                folder = Session(options, kept, scratch).temporary_folder()
-                source = _store(source, f"{folder}/data.zarr", session, overwrite=False)
+                folder = kept.enter_context(scratch_folder(scratch))
+                source = _store(source, folder / "data.zarr", session, overwrite=False)
         source.names, source.format = list(source.names), reading.format
         yield source
 
 
 def _description(reading: Reading, location: str | None, size: int | None) -> Description:
     source = reading.source
-    if size is None and source.location:
-        place = Place.of(source.location)
+    if size is None and (place := source.place):
         with failures_of_reading(place):
             size = int(place.fs.du(place.path))
     return Description(
-        location=location,
+        location=location and without_secrets(location),
         format=reading.format,
         n_rows=source.n_rows,
         n_columns=len(source.names),
@@ -173,8 +172,8 @@ def describe(data: Any, options: ReadOptions = _DEFAULTS) -> Description:
         reading = _read(data, session)
         if not reading.is_portable:
             reading.n_nonzero = sum(map(count_nonzero, matrices_of(reading.source)))
-        location = os.fspath(data) if _is_address(data) else reading.source.location
-        return _description(reading, location, session.stored_bytes)
+        location = os.fspath(data) if _is_address(data) else reading.source.place
+        return _description(reading, str(location) if location else None, session.stored_bytes)
 
 
 @shows_options
@@ -185,6 +184,7 @@ def ingest(
     overwrite: bool = False,
     progress: Progress | None = None,
     scratch: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
     **read_options: Unpack[ReadKeywords],
 ) -> Description:
     """Stream any input into a checksummed Zarr store, which appears whole or not at all.
@@ -199,6 +199,8 @@ def ingest(
         Called with (done, total) as the work goes on.
     scratch : path, optional
         The folder for the temporary files that sorting needs.
+    storage_options : mapping, optional
+        As in `fit`.
 
     Returns
     -------
@@ -218,8 +220,8 @@ def ingest(
     for name in sorted(read_options.keys() - vars(_DEFAULTS).keys()):
         raise InputError(f"{name!r} is not a reading option.{offer(name, vars(_DEFAULTS))}")
     options = ReadOptions(**read_options)
-    check_destination(Place.of(destination), overwrite)
-    with ExitStack() as resources:
+    with reaching(storage_options), ExitStack() as resources:
+        check_destination(place := Place.of(destination), overwrite)
         session = Session(options, resources, scratch, progress)
-        stored = _store(_read(source, session).source, os.fspath(destination), session, overwrite)
+        stored = _store(_read(source, session).source, place, session, overwrite)
     return _description(stored.reading(), os.fspath(destination), None)

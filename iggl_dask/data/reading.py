@@ -93,20 +93,20 @@ class Session:
         return by_default if self.options.transpose is None else self.options.transpose
 
     @property
+    def local_scratch(self) -> str:
+        """Sorting needs a disk, so a scratch URL is only for the finished store."""
+        place = Place.of(self.scratch or tempfile.gettempdir())
+        return place.path if place.is_local else tempfile.gettempdir()
+
+    @property
     def scratch_name(self) -> str:
-        return f"temporary files in {self.scratch or tempfile.gettempdir()}"
+        return f"temporary files in {self.local_scratch}"
 
     def temporary_file(self) -> IO[bytes]:
         with failures_of_writing(self.scratch_name):
             # Unbuffered, so that a full disk shows at the write and not at closing.
             return self.resources.enter_context(
-                tempfile.TemporaryFile(dir=self.scratch, buffering=0)
-            )
-
-    def temporary_folder(self) -> str:
-        with failures_of_writing(self.scratch_name):
-            return self.resources.enter_context(
-                tempfile.TemporaryDirectory(prefix="iggl-", dir=self.scratch)
+                tempfile.TemporaryFile(dir=self.local_scratch, buffering=0)
             )
 
     def report_parsed(self, place: Place, position: int) -> None:

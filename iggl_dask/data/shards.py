@@ -44,16 +44,15 @@ def find_shards(place: Place, session: Session) -> list[Place]:
 
 def _parts_of_paths(place: Place) -> dict[Place, list[str]]:
     """Each file, and the parts of its path that the user did not spell out."""
-    fs = place.fs
     if place.exists():
-        if not fs.isdir(place.path):
+        if not place.fs.isdir(place.path):
             raise InputError(f"{place} is a pipe or device. Save its content to a file first.")
-        paths, start = fs.find(place.path), len(place.path)
+        files, start = place.files(), len(place.path)
     elif pattern := re.search(r"[^/]*[*?\[]", place.path):
-        paths, start = [path for path in fs.glob(place.path) if fs.isfile(path)], pattern.start()
+        files, start = place.matches(), pattern.start()
     else:
         raise StorageError(f"{place} does not exist. Check the path.")
-    return {Place(fs, path): path[start:].split("/") for path in paths}
+    return {file: file.path[start:].split("/") for file in files}
 
 
 def _head(file: Place) -> tuple[object, ...] | None:

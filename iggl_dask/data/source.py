@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from iggl_dask.data.files import Place
+
 # Rows of all columns, in any real dtype. NaN marks a missing cell. A sparse matrix is
 # canonical: sorted indices and no duplicates. Readers never change what they are handed.
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
@@ -51,8 +53,7 @@ class Source(ABC):
     left_out: Collection[str] = ()  # columns that the reader dropped, and `exclude` may still name
     row_labels: Sequence[str] | None = None  # only if they were asked for
     is_table: bool = False
-    # The path or URL that workers must be able to see; None if the blocks carry the data.
-    location: str | None = None
+    place: Place | None = None  # which workers must see; None if the blocks carry the data
     format: str = ""  # how the input was read
 
     @abstractmethod

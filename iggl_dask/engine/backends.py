@@ -2,7 +2,10 @@
 
 import asyncio
 import itertools
+import math
 import sys
+import threading
+import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -15,12 +18,14 @@ from dask import threaded
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
-from iggl_dask.engine import preflight
+from iggl_dask.data.files import Place
+from iggl_dask.engine import memory, preflight
 from iggl_dask.engine.progress import Progress
 from iggl_dask.engine.tasks import Lazy, task
 from iggl_dask.errors import IgglError, InputError
 
 Tick = Callable[[], None]
+_SECONDS_BETWEEN_SIGNS = 15.0  # of life; an operator may have an idle timeout of its own
 
 
 class Threads:
@@ -38,7 +43,7 @@ class Threads:
     def greet(self, progress: Progress) -> None:
         """Say where the work will run, and refuse a faulty cluster before any input is read."""
 
-    def check_workers(self, location: str | None) -> None:
+    def check_workers(self, place: Place | None) -> None:
         """Refuse workers that could not do the work."""
 
     def next_place(self) -> AbstractContextManager[Any]:
@@ -81,7 +86,7 @@ class Cluster(Threads):
 
     def __init__(self, client: Any) -> None:
         self._client, self._kept = client, list[Any]()
-        self.dashboard = client.dashboard_link
+        self.dashboard, self._is_closed = client.dashboard_link, threading.Event()
         self._places, self._turn = list[str](), itertools.count()  # a place for each thread
 
     def slots(self) -> int:
@@ -100,12 +105,38 @@ class Cluster(Threads):
         return dask.annotate(workers=[worker], allow_other_workers=True)
 
     def memory_per_slot(self) -> float:
-        with _explained(self._client):
-            workers = self._client.scheduler_info()["workers"].values()
-        limits = [w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]]
+        limits = [limit / threads for limit, threads in self._limits()]
         return float(min(limits, default=super().memory_per_slot()))
 
+    def room_per_slot(self) -> float:
+        """What one task can really use of that."""
+        pause = dask.config.get("distributed.worker.memory.pause") or 0.95
+        rooms = [memory.room_in_a_worker(limit, pause) / n for limit, n in self._limits()]
+        return float(min(rooms, default=super().memory_per_slot()))
+
+    def _limits(self) -> list[tuple[int, int]]:
+        """Each worker's memory and threads. `scheduler_info` may list only five workers."""
+        with _explained(self._client):
+            found = self._client.run_on_scheduler(
+                lambda dask_scheduler: [
+                    (each.memory_limit, each.nthreads) for each in dask_scheduler.workers.values()
+                ]
+            )
+        return [(limit, threads) for limit, threads in found if limit]
+
+    def _show_life(self, seconds: float) -> None:
+        """A scheduler counts only tasks as work, and may shut down during a solve or a read."""
+        with suppress(Exception):  # the run's next step reports a lost scheduler
+            while not self._is_closed.wait(seconds):
+                sign = self._client.submit(int, key=f"keep_alive-{uuid.uuid4().hex}")
+                self._is_closed.wait(seconds)
+                sign.release()
+
     def greet(self, progress: Progress) -> None:
+        with _explained(self._client):
+            idle = self._client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.idle_timeout)
+        seconds = min(_SECONDS_BETWEEN_SIGNS, (idle or math.inf) / 4)
+        threading.Thread(target=self._show_life, args=[seconds], daemon=True).start()
         if self.dashboard:
             progress.say("Dask dashboard:", self.dashboard)
         with _explained(self._client):
@@ -115,10 +146,10 @@ class Cluster(Threads):
         else:
             progress.say("The cluster has no workers yet; the work starts when one joins.")
 
-    def check_workers(self, location: str | None) -> None:
+    def check_workers(self, place: Place | None) -> None:
         with _explained(self._client):
             preflight.check_scheduler(self._client)
-            preflight.check_workers(self._client, location)
+            preflight.check_workers(self._client, place)
 
     def keep(self, name: str, value: Any) -> Lazy:
         # Scattered data dies with its worker; the scheduler can rerun a submitted task.
@@ -154,6 +185,7 @@ class Cluster(Threads):
             return self._client.run_on_scheduler(_in_a_thread, function)
 
     def close(self) -> None:
+        self._is_closed.set()
         # A traceback, which a notebook keeps, would otherwise hold them on the workers.
         while self._kept:
             self._kept.pop().release()
@@ -179,6 +211,11 @@ def choose_backend(client: Any) -> Threads:
         return Threads()
     if not hasattr(client, "run_on_scheduler"):
         raise InputError(f"client is {client!r}; give a dask.distributed.Client, or None.")
+    if client.asynchronous:
+        raise InputError(
+            "The client is asynchronous, and this call blocks. Give one made without "
+            "asynchronous=True; from a coroutine, make the call through asyncio.to_thread."
+        )
     return Cluster(client)
 
 
@@ -214,7 +251,7 @@ def _explained(client: Any) -> Iterator[None]:
         raise IgglError(
             f"Several workers died on the task {error.task}, most likely for lack of memory. "
             "Give them more, or lower block_bytes or the number of columns. A worker that joins "
-            f"late with another iggl-dask, or none, dies too; its log tells. {resume}"
+            f"late without iggl-dask may die too; its log tells. {resume}"
         ) from error
     except (CancelledError, ClosedClientError, OSError) as error:
         # A task may raise an OSError of its own, which is no news of the scheduler.

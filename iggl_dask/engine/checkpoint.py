@@ -6,17 +6,18 @@ it in the archive. Zip's checksums guard them, and nothing is pickled.
 """
 
 import copy
+import hashlib
 import io
 import json
-import uuid
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from iggl_dask.data.files import Place, explained
+from iggl_dask.engine.lease import PREFIX, leased
 from iggl_dask.errors import InputError, StorageError
 
 FORMAT, VERSION = "iggl-dask-checkpoint", 2
@@ -30,11 +31,10 @@ class Checkpoint:
     """Records by name. With no location it keeps nothing."""
 
     def __init__(self, location: Any = None) -> None:
-        self.place = None if location is None else Place.of(str(location))
+        self.place = None if location is None else Place.of(location)
         self._manifest = self.place and _manifest(self.place)
         listed = _listing(self.place) if self.place else []
         self._names = {name.removesuffix(".npz") for name in listed if name.endswith(".npz")}
-        self._identity: dict[str, Any] = {}
         self._part = ""
         self.version = self._manifest["version"] if self._manifest else VERSION
         if self.version > VERSION:
@@ -66,7 +66,21 @@ class Checkpoint:
         file = self.place / f"{name}.npz"
         fix = f"{file} is damaged. Delete it and run again; only its part of the work is redone."
         with explained("resume", fix):
-            return from_archive(file.read())
+            content = file.read()
+            with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+                is_foreign = "run" in arrays and arrays["run"].tobytes() != self._run
+            if is_foreign:
+                raise StorageError(
+                    f"{file} was written by a run with other data or options. Delete it and run "
+                    "again; only its part of the work is redone."
+                )
+            return from_archive(content)
+
+    @property
+    def _run(self) -> bytes:
+        """What ties a record to the manifest that it was written under."""
+        identity = self._manifest["identity"] if self._manifest else None
+        return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).digest()
 
     def is_worth(self, n_bytes: float, seconds: float) -> bool:
         """Whether work of this size and duration is quicker to save than to redo."""
@@ -76,20 +90,22 @@ class Checkpoint:
         if self.place is None:
             return
         name = self._part + name
-        if not self._manifest:
-            self._manifest = {"format": FORMAT, "version": VERSION, "identity": self._identity}
+        if not self._names:
             _write(self.place / _MANIFEST, json.dumps(self._manifest, indent=1).encode())
-        _write(self.place / f"{name}.npz", to_archive(record))
+        _write(
+            self.place / f"{name}.npz", to_archive(record, run=np.frombuffer(self._run, np.uint8))
+        )
         self._names.add(name)
 
     def claim(self, identity: Mapping[str, Any], implied: Mapping[str, Any]) -> None:
-        """Refuse the records of another run. `implied` holds the options that it predates."""
-        self._identity = json.loads(json.dumps(identity))
-        stored = {**implied, **self._manifest["identity"]} if self._manifest else {}
+        """Refuse the records of another run. `implied` holds the values of keys that it lacks."""
+        now = json.loads(json.dumps(identity))
+        self._manifest = self._manifest or {"format": FORMAT, "version": VERSION, "identity": now}
+        stored = {**implied, **self._manifest["identity"]}
         differences = [
-            f"{key} was {was!r} and is now {self._identity.get(key)!r}"
-            for key, was in stored.items()
-            if was != self._identity.get(key)
+            f"{key} was {stored.get(key)!r} and is now {now.get(key)!r}"
+            for key in {**self._manifest["identity"], **now}
+            if stored.get(key) != now.get(key)
         ]
         if differences:
             raise InputError(
@@ -98,10 +114,19 @@ class Checkpoint:
             )
 
 
-def to_archive(record: Any) -> bytes:
+@contextmanager
+def open_checkpoint(location: Any) -> Iterator[Checkpoint]:
+    """A checkpoint that no other run can use meanwhile."""
+    if location is not None:
+        _manifest(Place.of(location))  # nothing is written among other files
+    with nullcontext() if location is None else leased(Place.of(location)):
+        yield Checkpoint(location)
+
+
+def to_archive(record: Any, **marks: Any) -> bytes:
     arrays: dict[str, Any] = {}
     tree, content = json.dumps(_pack(record, arrays)).encode(), io.BytesIO()
-    np.savez(content, tree=np.frombuffer(tree, np.uint8), **arrays)
+    np.savez(content, tree=np.frombuffer(tree, np.uint8), **arrays, **marks)
     return content.getvalue()
 
 
@@ -113,24 +138,23 @@ def from_archive(content: bytes) -> Any:
 def remove_checkpoint(location: str) -> None:
     """Delete a checkpoint, and refuse to delete anything else."""
     if _manifest(place := Place.of(location)):
-        place.remove()
+        with leased(place):
+            # The manifest goes last, so that what a kill leaves is still a checkpoint.
+            for name in sorted(_listing(place), key=lambda name: name == _MANIFEST):
+                (place / name).remove()
+        if not _listing(place) and not any(name.startswith(PREFIX) for name in place.names()):
+            place.remove()
 
 
 def _write(file: Place, content: bytes) -> None:
-    partial = file.parent / f".{uuid.uuid4().hex}.partial"
     with explained(f"write the checkpoint {file.parent}", _WRITE_FIX):
-        try:
-            partial.write(content)
-            file.fs.mv(partial.path, file.path)
-        except OSError:
-            with suppress(OSError):
-                partial.remove()
-            raise
+        file.write_whole(content)
 
 
 def _listing(place: Place) -> list[str]:
-    paths = place.fs.ls(place.path, detail=False) if place.exists() else []
-    return [path.rpartition("/")[2] for path in paths if not path.endswith(".partial")]
+    with explained(f"read the checkpoint {place}", "Check the place and the permissions."):
+        names = place.names()
+    return [name for name in names if not name.endswith(".partial") and not name.startswith(PREFIX)]
 
 
 def _manifest(place: Place) -> dict[str, Any] | None:

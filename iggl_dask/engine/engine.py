@@ -40,7 +40,7 @@ class Engine:
     ) -> None:
         self.backend, self.progress, self._solve_on = backend, progress, run.solve_on
         self.keep = backend.keep
-        backend.check_workers(source.location if source else None)
+        backend.check_workers(source.place if source else None)
         self._memory, self.slots = backend.memory_per_slot(), backend.slots()
         self._watched: list[Lazy] = []
         if source is None:
@@ -48,7 +48,7 @@ class Engine:
         blocks = source.blocks(run.block_bytes) if run.block_bytes else self._split(source)
         self._is_streamed = not any(isinstance(block.read, Delayed) for block in blocks)
         self._is_streamed &= all(isinstance(array, np.ndarray) for array in beside.values())
-        carries_data = source.location is None or bool(beside)
+        carries_data = source.place is None or bool(beside)
         self._blocks = [self._place(block, beside, carries_data) for block in blocks]
         # Until a survey says better, assume that the blocks are dense.
         self.data_bytes = 8.0 * source.n_rows * len(source.names)
@@ -61,8 +61,8 @@ class Engine:
             here = memory.lack_of_room(
                 m, "this machine", self.room(), memory.SQUARES_WITH_A_CLUSTER
             )
-            task = memory.SQUARES_IN_A_TASK
-            return here or memory.lack_of_room(m, "each worker thread", self._memory, task)
+            task, room = memory.SQUARES_IN_A_TASK, self.backend.room_per_slot()
+            return here or memory.lack_of_room(m, "each worker thread", room, task)
         return memory.lack_of_room(m, "this machine", self.room(), memory.SQUARES_IN_A_SOLVE)
 
     def room(self) -> float:

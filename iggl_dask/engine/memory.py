@@ -5,6 +5,12 @@ import math
 # Matrices alive at once: where S is formed and solved, and in a task that builds a Gram matrix.
 # A cluster's client, which may host the scheduler, also holds the copies that travel.
 SQUARES_IN_A_SOLVE, SQUARES_IN_A_TASK, SQUARES_WITH_A_CLUSTER = 6, 4, 11
+_WORKER_AT_REST = 400e6  # bytes of a process with the libraries and the kernels loaded
+
+
+def room_in_a_worker(limit: float, pauses_at: float) -> float:
+    """The bytes that its tasks may use together, before Dask pauses it and then kills it."""
+    return max(pauses_at * limit - _WORKER_AT_REST, limit / 10)
 
 
 def memory_here() -> int:

@@ -1,46 +1,51 @@
 """Checks that a cluster can do the work, before it starts."""
 
 import importlib
+import pickle
+import socket
 import uuid
 from collections.abc import Callable
 from typing import Any
 
 from iggl_dask._version import __version__
+from iggl_dask.data.files import Place
 from iggl_dask.errors import IgglError
 
 _SAME_VERSION = "Install the same version of iggl-dask on the scheduler and on every worker."
 
 
-def _probe() -> Callable[[str | None], tuple[str | None, bool]]:
+def _probe() -> Callable[[bytes | None], tuple[str | None, bool]]:
     # A nested function travels by value, so it runs even where the package is absent.
-    def probe(location: str | None) -> tuple[str | None, bool]:
+    def probe(place: bytes | None) -> tuple[str | None, bool]:
         try:
             version = importlib.import_module("iggl_dask").__version__
         except ImportError:
             return None, False
-        if location is None:
-            return version, True
-        import fsspec
-
         try:
-            files, path = fsspec.core.url_to_fs(location)
-            return version, bool(files.exists(path))
-        except (OSError, ImportError, ValueError):
+            return version, place is None or pickle.loads(place).exists()
+        except Exception:  # noqa: BLE001 - a file system may fail in any way, even as it loads
             return version, False
 
     return probe
 
 
-def _fault(version: str | None) -> str | None:
+def check_this_worker(wanted: str) -> None:
+    """For every task, since a worker may join at any time."""
+    if fault := _fault(_probe()(None)[0], wanted):
+        raise IgglError(f"A worker on {socket.gethostname()} {fault}. {_SAME_VERSION}")
+
+
+def _fault(version: str | None, wanted: str = __version__) -> str | None:
     if version is None:
         return "cannot import iggl_dask"
-    if version != __version__:
-        return f"has iggl-dask {version}, while this client has {__version__}"
+    if version != wanted:
+        return f"has iggl-dask {version}, while the client has {wanted}"
     return None
 
 
-def check_workers(client: Any, location: str | None) -> None:
+def check_workers(client: Any, place: Place | None) -> None:
     """Refuse a worker that lacks the package, has another version, or cannot see the data."""
+    location = place and pickle.dumps(place)
     reports = client.run(_probe(), location, on_error="ignore")
     if not reports:
         # An adaptive cluster starts workers only when it has a task.
@@ -51,9 +56,9 @@ def check_workers(client: Any, location: str | None) -> None:
             raise IgglError(f"The worker {worker} {fault}. {_SAME_VERSION}")
         if not sees_data:
             raise IgglError(
-                f"The worker {worker} cannot see {location}. Put the data where all workers can "
+                f"The worker {worker} cannot see {place}. Put the data where all workers can "
                 "read it. A file that is not Zarr is first copied to a store: name a shared "
-                "folder for that with scratch= (--scratch)."
+                "folder or a URL for that with scratch= (--scratch)."
             )
 
 

@@ -1,74 +1,48 @@
-"""The n×m state of Algorithm 1: generations of Zarr arrays, one for each block.
+"""The n×m state of Algorithm 1: generations of files, one for each block.
 
 A pass reads one generation and writes another, so a task that is lost can simply run again.
 """
 
-import tempfile
-import uuid
 from collections.abc import Collection, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import fsspec
 import numpy as np
 
-from iggl_dask.data.files import explained
+from iggl_dask.data.files import Place, explained, scratch_folder
+from iggl_dask.engine.checkpoint import from_archive, to_archive
+
+_MARKER = "marker"
 
 
 @dataclass(frozen=True)
 class Scratch:
-    url: str
+    place: Place
 
     def write(self, generation: str, block: int, values: np.ndarray) -> None:
-        import zarr
-        from zarr.codecs import Crc32cCodec
-
         with self._explained():
-            files, root = fsspec.core.url_to_fs(self.url)
-            if not files.exists(f"{root}/marker"):
+            if not (self.place / _MARKER).exists():
                 raise FileNotFoundError("this worker cannot see it")
-            zarr.create_array(
-                f"{self.url}/{generation}/{block}",
-                data=values,
-                chunks=values.shape,
-                compressors=Crc32cCodec(),
-                fill_value=np.nan,
-                overwrite=True,
-            )
+            (self.place / f"{generation}/{block}").write_whole(to_archive(values))
 
     def read(self, generation: str, block: int) -> np.ndarray:
-        import zarr
-
         with self._explained():
-            values = np.asarray(zarr.open_array(f"{self.url}/{generation}/{block}", mode="r")[:])
-            if np.isnan(values).all():
-                raise FileNotFoundError(f"{generation}/{block} has gone")
-        return values
+            return np.asarray(from_archive((self.place / f"{generation}/{block}").read()))
 
     def keep_only(self, generations: Collection[str]) -> None:
-        files, root = fsspec.core.url_to_fs(self.url)
-        files.invalidate_cache(root)
-        for path in files.ls(root, detail=False):
-            if path.rpartition("/")[2] not in (*generations, "marker"):
-                files.rm(path, recursive=True)
+        for name in set(self.place.names()) - {*generations, _MARKER}:
+            (self.place / name).remove()
 
     def _explained(self) -> AbstractContextManager[None]:
         fix = "Name a folder that has room and that all workers share, with scratch= (--scratch)."
-        return explained(f"use the scratch store {self.url}", fix)
+        return explained(f"use the scratch store {self.place}", fix)
 
 
 @contextmanager
 def open_scratch(parent: Any) -> Iterator[Scratch]:
     """A new scratch store under `parent`, removed on exit."""
-    files, root = fsspec.core.url_to_fs(str(parent or tempfile.gettempdir()))
-    root = f"{root}/iggl-scratch-{uuid.uuid4().hex}"
-    scratch = Scratch(root if "file" in files.protocol else files.unstrip_protocol(root))
-    try:
-        with scratch._explained():
-            files.makedirs(root)
-            files.pipe_file(f"{root}/marker", b"")
+    with scratch_folder(parent) as place:
+        with (scratch := Scratch(place))._explained():
+            (place / _MARKER).write(b"0")
         yield scratch
-    finally:
-        with suppress(OSError):
-            files.rm(root, recursive=True)

@@ -9,7 +9,9 @@ import dask
 from dask.sizeof import sizeof
 
 from iggl_dask._process import tuned_for_tasks
+from iggl_dask._version import __version__
 from iggl_dask.data.source import Piece
+from iggl_dask.engine.preflight import check_this_worker
 
 Lazy = Any  # a Delayed, or a Future from `keep`
 _FAN_IN = 4  # m×m parts that one task holds at once
@@ -17,13 +19,17 @@ _FAN_IN = 4  # m×m parts that one task holds at once
 _PIECE_CELLS, _PIECE_ROWS, _MOST_PIECE_CELLS = 2**20, 2000, 2**24
 
 
-class _Call:
-    """A function with fixed arguments, which Dask neither searches nor hashes."""
+class _CheckedCall:
+    """A function with fixed arguments, which Dask neither searches nor hashes.
+
+    A worker of another version refuses it; one of the first release cannot even load it.
+    """
 
     def __init__(self, function: Callable[..., Any], fixed: tuple[Any, ...]) -> None:
-        self._function, self._fixed = function, fixed
+        self._function, self._fixed, self._version = function, fixed, __version__
 
     def __call__(self, *computed: Any) -> Any:
+        check_this_worker(self._version)
         with tuned_for_tasks():
             return self._function(*self._fixed, *computed)
 
@@ -31,7 +37,7 @@ class _Call:
 def task(name: str, function: Callable[..., Any], *fixed: Any, lazy: Sequence[Lazy] = ()) -> Lazy:
     """`function(*fixed, *lazy)`, later. The dashboard groups its bars by `name`."""
     key = f"{name}-{uuid.uuid4().hex}"
-    call = dask.delayed(_Call(function, fixed), name=f"call-{key}", traverse=False)
+    call = dask.delayed(_CheckedCall(function, fixed), name=f"call-{key}", traverse=False)
     return call(*lazy, dask_key_name=key)
 
 

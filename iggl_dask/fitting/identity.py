@@ -1,16 +1,20 @@
 """Options as JSON values, by which a checkpoint knows its run and a result shows its settings."""
 
 import dataclasses
+import functools
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+import types
+from collections.abc import Iterator, Mapping
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+
+from iggl_dask.errors import without_secrets
 
 _LONGEST_SETTING = 200  # characters; a longer one would swamp a message or the report
 
@@ -29,8 +33,10 @@ def as_setting(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    if value is None or isinstance(value, str | bool):
+    if value is None or isinstance(value, bool):
         return value
+    if isinstance(value, str):
+        return without_secrets(value)
     if isinstance(value, Real | np.bool_):
         return int(value) if isinstance(value, Integral | np.bool_) else float(value)
     if isinstance(value, os.PathLike):
@@ -47,7 +53,7 @@ def _plain(value: Any) -> Any:
         hashes = pd.util.hash_array(np.asarray(value).ravel())
         return f"array {np.shape(value)} {_digest(hashes.tobytes())}"
     if hasattr(value, "chunks"):
-        return f"array {value.shape}"  # its values are part of the data's digest
+        return f"array {value.shape}"
     if code := getattr(value, "__code__", None):
         constants = [each for each in code.co_consts if not hasattr(each, "co_code")]
         captured = [cell.cell_contents for cell in value.__closure__ or ()]
@@ -60,6 +66,63 @@ def _plain(value: Any) -> Any:
     state = vars(value) if dataclasses.is_dataclass(value) or hasattr(value, "gradient") else {}
     shown = {key: _plain(each) for key, each in state.items() if not isinstance(value, type)}
     return {getattr(value, "__name__", type(value).__name__): shown}
+
+
+def hidden_parts(options: Mapping[str, Any]) -> dict[str, str]:
+    """A digest for each option that holds more than its setting shows."""
+    found = {name: list(_hidden(value, set())) for name, value in options.items()}
+    return {
+        f"the content of {name}": _digest(json.dumps(parts).encode())
+        for name, parts in found.items()
+        if parts
+    }
+
+
+def _hidden(value: Any, seen: set[int]) -> Iterator[Any]:
+    """Labels, lazy arrays, and all that a function is made of."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        yield _plain(value.axes)
+    elif hasattr(value, "chunks") and not isinstance(value, type):
+        yield _plain(np.asarray(value))
+    elif isinstance(value, Mapping | list | tuple):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from _hidden(each, seen)
+    elif isinstance(value, types.CodeType):
+        yield [value.co_code.hex(), value.co_names, _plain(value.co_consts)]
+        yield from _hidden(value.co_consts, seen)
+    elif id(value) not in seen and (parts := _parts_of(value)):
+        seen.add(id(value))
+        is_ours = type(value).__module__.startswith("iggl_dask.")  # its fields are in its setting
+        yield from [] if is_ours else [_plain(parts)]
+        yield from _hidden(parts, seen)
+
+
+def _parts_of(value: Any) -> list[Any]:
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, types.FunctionType):
+        code, home = value.__code__, value.__globals__
+        # Of the globals that it reads: constants, and its own module's functions.
+        read = [
+            each
+            for each in map(home.get, code.co_names)
+            if isinstance(each, Real | str | tuple | np.ndarray)
+            or getattr(each, "__globals__", None) is home
+        ]
+        captured = [cell.cell_contents for cell in value.__closure__ or ()]
+        return [code, value.__defaults__, value.__kwdefaults__, captured, read]
+    if isinstance(value, type | types.ModuleType) or not (
+        callable(value) or hasattr(value, "gradient")
+    ):
+        return []
+    names = ("__call__", "value", "gradient") * (
+        not type(value).__module__.startswith("iggl_dask.")
+    )
+    methods = [getattr(type(value), name, None) for name in names]
+    state = getattr(value, "__dict__", {})
+    return [*state.values(), *(each for each in methods if isinstance(each, types.FunctionType))]
 
 
 def _digest(content: bytes) -> str:

@@ -1,7 +1,6 @@
 """One call's resources: its source, engine, checkpoint and progress display."""
 
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
@@ -12,25 +11,26 @@ import numpy as np
 import pandas as pd
 
 from iggl_dask._version import __version__
+from iggl_dask.data.files import reaching
 from iggl_dask.data.opening import open_source
 from iggl_dask.data.reading import Needs
 from iggl_dask.data.source import Source
 from iggl_dask.design.alignment import is_labelled
 from iggl_dask.design.columns import assign_roles
 from iggl_dask.engine.backends import choose_backend
-from iggl_dask.engine.checkpoint import Checkpoint
+from iggl_dask.engine.checkpoint import Checkpoint, open_checkpoint
 from iggl_dask.engine.engine import Engine
 from iggl_dask.engine.progress import Progress, open_progress
-from iggl_dask.errors import InputError
+from iggl_dask.errors import InputError, without_secrets
 from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.drivers.rows import RowDriver
 from iggl_dask.fitting.drivers.scanned import ScanDriver, inherited, problem_for
-from iggl_dask.fitting.identity import as_setting, as_settings
+from iggl_dask.fitting.identity import as_setting, as_settings, hidden_parts
 from iggl_dask.fitting.outer_loop import ALGORITHMS
 from iggl_dask.fitting.prepare import prepare
 from iggl_dask.fitting.scans.contents import Contents, is_scan, read
 from iggl_dask.fitting.scans.scan import Scan
-from iggl_dask.options import OPTIONS, Options
+from iggl_dask.options import OPTIONS, Options, RowOptions
 
 # The values of later options under which checkpoints of version 1 were made.
 _RULES_OF_VERSION_1 = {"offset_degree": 1, "guard_rare": False, "count_noise": 0, "factors": 0}
@@ -46,9 +46,10 @@ def open_session(
 ) -> Iterator[Driver]:
     """Yield the call's driver. `task` holds the call's own arguments."""
     ALGORITHMS[options.method.algorithm].check(options.method)
-    checkpoint, scan = Checkpoint(options.run.checkpoint), _scan_in(data, task)
-    options, task, notes = _rules_in_force(options, task, checkpoint.version)
-    with ExitStack() as stack:
+    with reaching(options.run.storage_options), ExitStack() as stack:
+        scan = _scan_in(data, task)
+        checkpoint = stack.enter_context(open_checkpoint(options.run.checkpoint))
+        options, task, notes = _rules_in_force(options, task, checkpoint.version)
         progress = stack.enter_context(open_progress(options.run.progress))
         backend = choose_backend(client)
         stack.callback(backend.close)
@@ -93,11 +94,9 @@ def open_session(
             **given,
             **{name: value for group in groups for name, value in vars(group).items()},
         }
-        # Labels decide where a table's numbers go.
-        identity |= {f"the labels of {k}": v.axes for k, v in identity.items() if is_labelled(v)}
         del identity["stop_words"]  # the variables show its effect
         if options.run.checkpoint:
-            checkpoint.claim(as_settings(identity), _RULES_OF_VERSION_1)
+            _claim(checkpoint, identity)
         if len(checkpoint):
             progress.say(f"Resuming from {checkpoint.place}")
         elif problem.is_wide:
@@ -105,6 +104,16 @@ def open_session(
         settings = {"data": _shown(data), **as_settings(given), **earlier}
         settings |= {**as_settings(_chosen(options)), "version": __version__}
         yield driver_for(engine, problem, options, settings, checkpoint)
+
+
+def _claim(checkpoint: Checkpoint, identity: Mapping[str, Any]) -> None:
+    """An option that a checkpoint predates had its default, or the first release's rule."""
+    implied = as_settings({name: option.default for name, option in OPTIONS.items()})
+    # What is given for each row is in the data's digest, and may be too large to fetch.
+    hidden = hidden_parts({k: v for k, v in identity.items() if k not in vars(RowOptions())})
+    if checkpoint.version == 1:
+        implied, hidden = implied | _RULES_OF_VERSION_1, {}
+    checkpoint.claim(as_settings(identity) | hidden, implied)
 
 
 def _scan_in(data: Any, task: Mapping[str, Any]) -> Contents | None:
@@ -181,8 +190,5 @@ def _needs(options: Options, by: Any, loss: Any) -> Needs:
 
 
 def _shown(data: Any) -> str:
-    """Where the data came from. Results get shared, so a URL loses its password and query."""
-    if not isinstance(data, str | os.PathLike):
-        return type(data).__name__
-    address = os.fspath(data)
-    return re.sub(r"(?<=://)[^/]*@|\?.*", "", address) if "://" in address else address
+    is_address = isinstance(data, str | os.PathLike)
+    return without_secrets(os.fspath(data)) if is_address else type(data).__name__

@@ -17,6 +17,7 @@ _LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-
 _ENVIRONMENT = {
     "PYTHONPATH": str(Path(__file__).parents[2]),
     "OPENBLAS_NUM_THREADS": "1",
+    "AWS_EC2_METADATA_DISABLED": "true",
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
 }
 

@@ -37,3 +37,14 @@ def s3_bucket(monkeypatch):
     finally:
         s3fs.S3FileSystem.clear_instance_cache()
         server.stop()
+
+
+@pytest.fixture
+def private_bucket(s3_bucket, monkeypatch):
+    """The URL, and the options without which no request leaves this machine or finds it."""
+    import s3fs
+
+    options = {"endpoint_url": os.environ["AWS_ENDPOINT_URL"], "key": "ours", "secret": "hush-hush"}
+    monkeypatch.setenv("AWS_ENDPOINT_URL", "no endpoint")
+    s3fs.S3FileSystem.clear_instance_cache()
+    return s3_bucket, options

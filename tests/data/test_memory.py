@@ -111,7 +111,7 @@ def test_zarr_is_read_in_place_by_absolute_path(tmp_path, monkeypatch):
     for given in ("t.zarr", zarr.open("t.zarr", mode="r")):
         monkeypatch.chdir(tmp_path)
         with open_source(given) as source:
-            assert source.location == str(tmp_path / "t.zarr")
+            assert str(source.place) == str(tmp_path / "t.zarr")
             blocks = source.blocks(25 * 48)
             assert [block.start for block in blocks[:3]] == [0, 20, 40]
             monkeypatch.chdir("/")

@@ -201,7 +201,7 @@ def test_the_temporary_store_is_removed(tmp_path):
     path, _ = FORMS["csv"](tmp_path)
     (scratch := tmp_path / "scratch").mkdir()
     with pytest.raises(KeyError), open_source(path, scratch=str(scratch)) as source:
-        assert source.location.startswith(str(scratch))
+        assert str(source.place).startswith(str(scratch))
         raise KeyError
     assert not list(scratch.iterdir())
 

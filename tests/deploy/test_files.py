@@ -17,7 +17,10 @@ import yaml
 from dask_jobqueue.slurm import SLURMJob
 from distributed.cli import dask_scheduler, dask_worker
 
+import iggl_dask as ig
 from iggl_dask.cli.commands import iggl
+from tests.cluster.harness import PATIENCE, Processes
+from tests.samples import latent
 
 ROOT = Path(__file__).parents[2]
 COMPOSE = ROOT / "deploy/docker/compose.yaml"
@@ -84,6 +87,10 @@ def test_kubernetes_commands_parse_and_share_the_data(manifests):
     assert all(Path(flags[name]).is_relative_to(mount["mountPath"]) for name in ("data", "out"))
 
 
+def test_a_failed_kubernetes_job_ends_and_so_frees_its_workers(manifests):
+    assert manifests["DaskJob"]["spec"]["job"]["spec"]["restartPolicy"] == "Never"
+
+
 def test_compose_passes_its_schema():
     check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
     result = subprocess.run([*check, COMPOSE], capture_output=True, text=True)
@@ -128,3 +135,19 @@ def test_slurm_workers_use_tls_and_keep_dashboards_on_loopback(tmp_path, monkeyp
     worker = parsed(["dask", "worker", *shlex.split(script.strip().splitlines()[-1])[3:]])
     assert Path(worker["tls_key"]).samefile(key)
     assert worker["dashboard_address"].startswith("127.0.0.1:")
+
+
+def test_slurm_jobs_that_never_connect_are_replaced_but_not_for_ever(tmp_path, monkeypatch):
+    """Stand-ins for SLURM's commands, under which every job is gone at once."""
+    scripts = {"sbatch": f"echo job >> {tmp_path}/jobs; echo $$", "squeue": "", "scancel": ""}
+    for name, text in scripts.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    ig.ingest(latent(), tmp_path / "x.zarr")
+    quick = "import launch, sys; launch.POLL_SECONDS = 0.2; sys.exit(launch.main())"
+    flags = "--jobs=1", "--cores=1", "--interface=lo", "fit", "x.zarr", "-o", "out"
+    with Processes(tmp_path) as started:
+        run = started.python("-c", quick, *flags, PYTHONPATH=str(ROOT / "deploy/slurm"))
+        assert run.wait(PATIENCE) == 1 and "5 worker jobs in a row ended" in run.output()
+    assert len((tmp_path / "jobs").read_text().split()) == 5

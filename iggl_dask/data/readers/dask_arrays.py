@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from dask.delayed import delayed
+from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
 
 from iggl_dask.data.matrices import as_matrix, check_two_dimensions, dense_ranges, real_dtype
 from iggl_dask.data.reading import Numbered, Reading, Session
 from iggl_dask.data.registry import of_class, reads
 from iggl_dask.data.source import Block, Matrix, Source
+from iggl_dask.data.store.foreign import Witnessed, doubt_absent_chunks, place_of
 from iggl_dask.errors import InputError
 
 WHERE = "The Dask array"
@@ -77,6 +79,21 @@ def _refuse_dask_frame(_frame: Any, _session: Session) -> Reading:
     )
 
 
+def _with_witnesses(array: Any, session: Session) -> Any:
+    """The array, with each Zarr array that `from_zarr` put in its graph read as ours are."""
+    layers, is_zarr = dict(array.dask.layers), of_class("zarr", "Array")
+    for name, layer in array.dask.layers.items():
+        if (
+            name.startswith("original-")
+            and is_zarr(stored := layer.get(name))
+            and (place := place_of(stored))
+        ):
+            doubt_absent_chunks(stored, session)
+            layers[name] = {name: Witnessed.of(stored.__getitem__, place)}
+    graph = HighLevelGraph(layers, array.dask.dependencies)
+    return type(array)(graph, array.name, array.chunks, meta=array._meta)
+
+
 @reads(None, of_class("dask.array", "Array"))
 def read_dask_array(array: Any, session: Session) -> Reading:
     """Read a Dask array lazily. Unknown chunk sizes are computed first."""
@@ -84,7 +101,7 @@ def read_dask_array(array: Any, session: Session) -> Reading:
     real_dtype(array.dtype, WHERE)
     if np.isnan(array.shape).any():
         array = array.copy().compute_chunk_sizes()
-    flip = session.wants_transpose()
+    array, flip = _with_witnesses(array, session), session.wants_transpose()
     n_rows, n_columns = (int(size) for size in array.shape[:: -1 if flip else 1])
     is_sparse = not isinstance(array._meta, np.ndarray)
     source = DaskSource(

@@ -7,6 +7,7 @@ import numpy as np
 
 from iggl_dask.data.arrays import (
     LARGEST_STRIP_BYTES,
+    RangeSource,
     compressed_reading,
     dense_reading,
     label,
@@ -26,6 +27,7 @@ from iggl_dask.data.readers.nodes import (
 from iggl_dask.data.readers.omics import read_biom, read_loom, read_tenx
 from iggl_dask.data.reading import WHERE, Reading, Session, choose_key, listed
 from iggl_dask.data.registry import of_class, reads, seekable
+from iggl_dask.data.store.foreign import Witnessed, doubt_absent_chunks, open_zarr, place_of
 from iggl_dask.data.store.matrix import MARKER, open_store
 from iggl_dask.data.vocabulary import as_names, check_word_lists
 from iggl_dask.errors import InputError, import_extra
@@ -69,6 +71,8 @@ def _read_matrix(node: Any, where: str, format: str, session: Session) -> Readin
         if "shape" in node and ("features" in node or "gene_names" in node):
             return read_tenx(node, where, session)
         arrays = [checked(node[part]) for part in SPARSE_PARTS]
+        for array in arrays[:2] if format == "Zarr" else ():
+            doubt_absent_chunks(array, session)
         layout = attribute(node, "encoding-type", "h5sparse_format")[:3]
         size = node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
         if layout not in ("csr", "csc") or size is None:
@@ -84,6 +88,8 @@ def _read_matrix(node: Any, where: str, format: str, session: Session) -> Readin
         checked(node), where, format, by_columns=by_columns, decode=unpacker(node)
     )
     reading.is_flipped = session.wants_transpose()
+    if format == "Zarr":
+        doubt_absent_chunks(node, session)
     if format == "Zarr" and strip_bytes(node, by_columns)[1] > 2 * LARGEST_STRIP_BYTES:
         session.note(
             "The array's chunks are so tall that each pass decodes them several times. "
@@ -179,14 +185,14 @@ def _read_hdf5_node(data: Any, session: Session) -> Reading:
     return read_node(getattr(data, "group", data), WHERE, "HDF5", session)
 
 
-def _read_in_place(node: Any, location: str | None, session: Session) -> Reading:
-    where = location or "The Zarr array"
+def _read_in_place(node: Any, place: Place | None, session: Session) -> Reading:
+    where = str(place or "The Zarr array")
     with failures_of_reading(where):
         reading = read_node(node, where, "Zarr", session)
-    if not reading.is_table:
-        reading.is_portable = True
-        reading.source.location = location
-    if location and reading.is_flipped != session.wants_transpose(reading.variables_in_rows):
+        if place and isinstance(source := reading.source, RangeSource) and not reading.is_table:
+            source.place, source.read_rows = place, Witnessed.of(source.read_rows, place)
+    reading.is_portable = not reading.is_table
+    if place and reading.is_flipped != session.wants_transpose(reading.variables_in_rows):
         session.note(
             "The matrix is stored by variables, so it was first copied into rows. "
             "`iggl ingest` does that once for all runs."
@@ -196,28 +202,16 @@ def _read_in_place(node: Any, location: str | None, session: Session) -> Reading
 
 def read_zarr(place: Place, session: Session) -> Reading:
     """Read the Zarr store at `place`."""
-    import zarr
-
-    with failures_of_reading(place):
-        node = zarr.open(str(place), mode="r")
-    return _read_in_place(node, str(place), session)
+    return _read_in_place(open_zarr(place), place, session)
 
 
 @reads(None, of_class("zarr", "Array", "Group"))
-def read_zarr_node(node: Any, session: Session) -> Reading:
-    """Read an open Zarr array or group."""
-    from zarr.storage import FsspecStore, LocalStore
-
-    store = node.store
-    if isinstance(store, LocalStore):
-        # Opened again, since a relative path means something else on a worker.
-        place = Place.of(store.root / node.path)
-    elif isinstance(store, FsspecStore):
-        place = Place.of(store.fs.unstrip_protocol(f"{store.path}/{node.path}"))
-    else:
+def _read_zarr_node(node: Any, session: Session) -> Reading:
+    if (place := place_of(node)) is None:
+        if MARKER in node.attrs:
+            session.warn("This store's names and checksums are only read from its path or URL.")
         return _read_in_place(node, None, session)
     if MARKER in node.attrs and (ours := open_store(place)):
         return ours.reading()
-    if isinstance(store, LocalStore):
-        return read_zarr(place, session)
-    return _read_in_place(node, str(place), session)
+    # Opened again, since a relative path means something else on a worker.
+    return read_zarr(place, session) if place.is_local else _read_in_place(node, place, session)

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from iggl_dask.data.files import Place, failures_of_writing
+from iggl_dask.data.files import Place, failures_of_writing, scratch_folder
 from iggl_dask.data.readers.frames import batch_of_frame
 from iggl_dask.data.readers.table_files import read_tables
 from iggl_dask.data.reading import Session
@@ -77,7 +77,8 @@ def _stata_table(place: Place, session: Session) -> Table:
 
 def _spss_table(place: Place, session: Session) -> Table:
     pyreadstat = import_extra("pyreadstat", "spss", f"Reading {place.name}")
-    path = Path(session.temporary_folder(), "data.sav")  # it reads only plain local files
+    folder = session.resources.enter_context(scratch_folder(session.local_scratch))
+    path = Path(folder.path, "data.sav")  # it reads only plain local files
     with place.open() as (content, _), failures_of_writing(path), path.open("wb") as copy:
         shutil.copyfileobj(content, copy)
     about = pyreadstat.read_sav(path, metadataonly=True)[1]

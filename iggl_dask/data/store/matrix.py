@@ -121,7 +121,7 @@ def open_store(place: Place) -> StoreSource | None:
                 else levels
                 for column, levels in content["levels"].items()
             },
-            location=str(place),
+            place=place,
             n_nonzero=content["n_nonzero"],
             arrays={
                 name: ChunkedArray.from_manifest(place / name, content["arrays"][name])
@@ -134,7 +134,7 @@ def open_store(place: Place) -> StoreSource | None:
 def check_destination(place: Place, overwrite: bool) -> bool:
     """Refuse a destination that is in the way. Return whether a store lies there."""
     with failures_of_writing(place):
-        if not place.exists() or not (place.is_file() or place.fs.ls(place.path)):
+        if not (place.is_file() or place.names()):
             return False
     try:
         is_ours = _marker_at(place) is not None
@@ -174,8 +174,8 @@ def _move_into_place(draft: Place, place: Place, overwrite: bool) -> None:
         # Object stores cannot rename. The root's metadata goes first and comes back last.
         _mark_incomplete(place)
         (place / "X").remove()
-        for path in draft.fs.find((draft / "X").path):
-            place.fs.cp_file(path, place.path + path.removeprefix(draft.path))
+        for file in (draft / "X").files():
+            file.copy_to(place / file.path.removeprefix(f"{draft.path}/"))
         (place / "zarr.json").write((draft / "zarr.json").read())
     elif replaces:
         old = _sibling(place, "old")
@@ -238,7 +238,7 @@ def _write_sparse(place: Place, blocks: Iterable[Matrix], width: int) -> dict[st
 
 
 def write_store(
-    destination: str | os.PathLike[str],
+    destination: str | os.PathLike[str] | Place,
     blocks: Iterable[Matrix],
     names: Sequence[str],
     *,

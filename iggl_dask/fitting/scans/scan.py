@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from iggl_dask.data.files import reaching
 from iggl_dask.fitting.scans.contents import Contents, write
 from iggl_dask.fitting.scans.published import published
 from iggl_dask.results.base import Location
@@ -56,9 +57,10 @@ class Scan:
         """
         return cls(published(S, n_rows, names))
 
-    def save(self, out: Location, *, overwrite: bool = False) -> None:
+    def save(self, out: Location, *, overwrite: bool = False, storage_options: Any = None) -> None:
         """Write the folder `out`, which `load` and every command read: whole, or not at all."""
-        write(self._contents, out, overwrite)
+        with reaching(storage_options):
+            write(self._contents, out, overwrite)
 
     def summary(self) -> str:
         """A short account of the scan, in plain text."""

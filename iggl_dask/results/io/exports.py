@@ -4,11 +4,11 @@ import csv
 import io
 import os
 import re
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from iggl_dask.data.files import explained
+from iggl_dask.data.files import explained, reaching
 from iggl_dask.errors import InputError, StorageError
 from iggl_dask.results.base import Labels, Location, ResultData
 from iggl_dask.results.io.folders import open_folder
@@ -25,11 +25,16 @@ _SUFFIXES = (".graphml", ".parquet", ".csv", ".html")
 
 
 def export(
-    result: ResultData, path: Location, *, overwrite: bool = False, labels: Labels = None
+    result: ResultData,
+    path: Location,
+    *,
+    overwrite: bool = False,
+    labels: Labels = None,
+    storage_options: Any = None,
 ) -> None:
     """Write one file, by its suffix: `.graphml`, `.parquet`, `.csv` or `.html`.
 
-    `overwrite` and `labels` are as in `save`.
+    The other arguments are as in `save`.
     """
     parent, slash, name = os.fspath(path).replace(os.sep, "/").rpartition("/")
     match next((suffix for suffix in _SUFFIXES if name.lower().endswith(suffix)), None):
@@ -43,7 +48,10 @@ def export(
             content = report_bytes(result, labels)
         case _:
             raise InputError(f"Cannot tell a format from {path}. Use {', '.join(_SUFFIXES)}.")
-    with explained(f"write {path}", "Check the free space and the permissions there."):
+    with (
+        reaching(storage_options),
+        explained(f"write {path}", "Check the free space and the permissions there."),
+    ):
         folder = open_folder(parent + slash or ".")
         taken = folder.exists(name)
         if taken and not folder.is_file(name):

@@ -25,7 +25,7 @@ def _scratch_name() -> str:
 
 class Folder:
     def __init__(self, place: Place) -> None:
-        self._fs, self._root = place.fs, place.path
+        self._place, self._fs, self._root = place, place.fs, place.path
 
     def exists(self, name: str) -> bool:
         return bool(self._fs.exists(self._at(name)))
@@ -43,7 +43,7 @@ class Folder:
     def probe(self) -> None:
         """Write and remove a byte in the folder."""
         with self._scratch() as scratch:
-            self._fs.pipe_file(self._prepared(f"{scratch}/probe"), b"0")
+            (self._place / f"{scratch}/probe").write(b"0")
 
     def publish(self, files: dict[str, bytes], replaced: list[str]) -> None:
         """Upload everything aside, then remove `replaced` and move `files` in, in their order.
@@ -52,30 +52,14 @@ class Folder:
         """
         with self._scratch() as scratch:
             for name, content in files.items():
-                self._fs.pipe_file(self._prepared(f"{scratch}/{name}"), content)
+                (self._place / f"{scratch}/{name}").write(content)
             for name in replaced:
-                self._remove(name)
+                (self._place / name).remove()
             for name in files:
-                self._fs.cp_file(self._at(f"{scratch}/{name}"), self._prepared(name))
+                (self._place / f"{scratch}/{name}").copy_to(self._place / name)
 
     def _at(self, name: str) -> str:
         return f"{self._root}/{name}".rstrip("/")
-
-    def _prepared(self, name: str) -> str:
-        # Object stores need no folders, and s3fs would create a mistyped bucket.
-        if not self._fs.async_impl:
-            self._fs.makedirs(self._at(name).rpartition("/")[0], exist_ok=True)
-        return self._at(name)
-
-    def _remove(self, name: str) -> None:
-        # `rm` would read brackets and stars in the folder's name as a pattern.
-        found = self._fs.find(self._at(name), withdirs=not self._fs.async_impl, detail=True)
-        for path in sorted(found, reverse=True):
-            if found[path]["type"] == "directory":
-                with suppress(FileNotFoundError):
-                    self._fs.rmdir(path)
-            else:
-                self._fs.rm_file(path)
 
     @contextmanager
     def _scratch(self) -> Iterator[str]:
@@ -84,7 +68,7 @@ class Folder:
             yield scratch
         finally:
             with suppress(OSError):
-                self._remove(scratch)
+                (self._place / scratch).remove()
 
 
 class LocalFolder(Folder):

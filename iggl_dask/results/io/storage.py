@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from iggl_dask._version import __version__
-from iggl_dask.data.files import explained
+from iggl_dask.data.files import explained, reaching
 from iggl_dask.errors import StorageError
 from iggl_dask.results.base import Labels, Location, ResultData
 from iggl_dask.results.comparison import ComparisonData
@@ -40,7 +40,12 @@ _READ_FIX = "Restore it from a copy, or run the fit again."
 
 
 def save(
-    result: ResultData, out: Location, *, overwrite: bool = False, labels: Labels = None
+    result: ResultData,
+    out: Location,
+    *,
+    overwrite: bool = False,
+    labels: Labels = None,
+    storage_options: Any = None,
 ) -> None:
     """Write `edges.csv`, `report.html` and `result.zarr`: all of them, or none.
 
@@ -55,6 +60,8 @@ def save(
     labels : mapping, Series or sequence, optional
         Colours the nodes: from name to label, or in the order of the names. Without it, nodes are
         coloured by community.
+    storage_options : mapping, optional
+        As in `fit`.
     """
     files = {"edges.csv": csv_bytes(result._table())}
     if isinstance(result, PathData):
@@ -65,7 +72,7 @@ def save(
         files["changed_edges.csv"] = csv_bytes(result.changed_edges())
     files["report.html"] = report_bytes(result, labels)
     store = {f"{_STORE}/{key}": content for key, content in _store_files(result).items()}
-    with explained(f"write to {out}", _WRITE_FIX):
+    with reaching(storage_options), explained(f"write to {out}", _WRITE_FIX):
         folder = open_folder(out)
         folder.publish(files | store, _to_replace(folder, out, [*files, _STORE], overwrite))
 
