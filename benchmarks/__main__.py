@@ -30,6 +30,7 @@ CASES = {
     "sparse-solver": "wide:sparse_solver",
     "model": "cost_model:run",
     "ingest": "ingest:run",
+    "text": "text:run",
 }
 
 

@@ -12,17 +12,17 @@ from iggl_dask.errors import IgglError, IgglWarning, InputError, StorageError
 if TYPE_CHECKING:
     from iggl_dask import losses, metrics, simulate
     from iggl_dask.api import bootstrap, compare, fit, fit_path, load, scan
-    from iggl_dask.data.opening import ingest
     from iggl_dask.estimator import IGGL as IGGL
     from iggl_dask.fitting.scans.scan import Scan
     from iggl_dask.glasso import graphical_lasso
+    from iggl_dask.ingestion import ingest
     from iggl_dask.losses import CustomLoss
     from iggl_dask.results.public import Comparison, Graph, GraphPath, Stability
 
 _MODULES = ("losses", "metrics", "simulate")
 _HOMES = {
     "api": ("bootstrap", "compare", "fit", "fit_path", "load", "scan"),
-    "data.opening": ("ingest",),
+    "ingestion": ("ingest",),
     "estimator": ("IGGL",),
     "fitting.scans.scan": ("Scan",),
     "glasso": ("graphical_lasso",),

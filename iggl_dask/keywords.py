@@ -26,6 +26,10 @@ class ReadKeywords(TypedDict, total=False):
     triplets: Any
     wide: bool
     zero_based: bool | None
+    text: str | bool | None
+    ngrams: int | tuple[int, int] | None
+    tokenizer: Any
+    drop_duplicates: bool
 
 
 class _DataKeywords(ReadKeywords, total=False):
@@ -35,6 +39,7 @@ class _DataKeywords(ReadKeywords, total=False):
     min_df: float | None
     max_df: float | None
     top: int | None
+    top_by: str
     view: str | None
     covariates: Any
     offset: Any

@@ -6,6 +6,7 @@ Only the standard library is imported here, so that `iggl --help` starts quickly
 import codecs
 import difflib
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -23,7 +24,7 @@ OF_A_QUESTION = (
     "stars_threshold",
 )
 FORMATS = (
-    *("csv", "xlsx", "parquet", "stata", "spss", "mtx", "uci", "ldac", "svmlight"),
+    *("csv", "xlsx", "parquet", "jsonl", "text", "stata", "spss", "mtx", "uci", "ldac", "svmlight"),
     *("npy", "npz", "mat", "hdf5", "biom"),
 )
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -105,7 +106,41 @@ class ReadOptions:
         None, "Term numbers start at 0, in svmlight files and long tables.", bool
     )
 
+    text: str | bool | None = _option(
+        None,
+        "Count the words of this column. For plain text, files or lines: what a document is.",
+        "text",
+    )
+    ngrams: Any = _option(None, "Also count runs of up to this many words.", int)
+    tokenizer: Any = _option(
+        None, "A regular expression for a token. In Python, also a function to a list of them.", str
+    )
+    drop_duplicates: bool = _option(False, "Keep one copy of each document.", bool)
+
+    def _settle_text(self) -> None:
+        if self.text is False:
+            object.__setattr__(self, "text", None)
+        if not isinstance(self.text, str | bool | None):
+            raise InputError(f"text is {self.text!r}; give a column's name, or True.")
+        if self.ngrams is not None:
+            pair = tuple(self.ngrams) if isinstance(self.ngrams, list | tuple) else (1, self.ngrams)
+            check_whole("The least of ngrams", pair[0] if len(pair) == 2 else self.ngrams, 1)
+            check_whole("ngrams", pair[1], pair[0])
+            object.__setattr__(self, "ngrams", pair)
+        try:
+            if not (
+                self.tokenizer is None
+                or callable(self.tokenizer)
+                or re.compile(self.tokenizer).groups < 2
+            ):
+                raise TypeError("it has several groups")
+        except (re.error, TypeError) as error:
+            raise InputError(
+                f"--tokenizer is {self.tokenizer!r}: {error}. Give a pattern such as '[a-z]+'."
+            ) from None
+
     def __post_init__(self) -> None:
+        self._settle_text()
         for name in ("missing", "categorical", "triplets"):
             given = getattr(self, name)
             given = (
@@ -145,15 +180,27 @@ class ColumnOptions(_Group):
 
     columns: Any = _option(None, "Keep only these columns.", "names")
     exclude: Any = _option(None, "Drop these columns, also from the row totals.", "names")
-    stop_words: Any = _option(None, "A file of words to leave out, one a line.", str)
+    stop_words: Any = _option(None, "Words to leave out: english, or a file with one a line.", str)
     min_df: float | None = _option(
         None, "Keep columns present in at least this many rows (5) or this share (0.01).", "amount"
     )
     max_df: float | None = _option(
         None, "Keep columns present in at most this many rows or this share.", "amount"
     )
-    top: int | None = _option(None, "Keep the K columns present in most rows.", int)
+    top: int | None = _option(None, "Keep the K columns that rank highest by top_by.", int)
+    top_by: str = _option(
+        "rows",
+        "The rows that have a column, or its variance beyond counting noise.",
+        ("rows", "variance"),
+    )
     view: str | None = _option(None, "See counts as 0/1 or as TF-IDF.", ("presence", "tfidf"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.top is None and self.top_by != "rows":
+            raise InputError(
+                "top_by ranks the columns for top. Say how many to keep: top= (--top)."
+            )
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ FLOORS = [
     {"pruning"},
     {"fitting"},
     {"selection"},
-    {"api"},
+    {"api", "ingestion"},
     {"cli", "estimator", "metrics", "simulate"},
     {"__init__", "__main__"},
 ]
@@ -109,7 +109,9 @@ def test_a_kernel_in_any_folder_renews_the_cache(tmp_path):
 
 
 def test_every_format_has_registered_its_reader():
-    assert ig.ingest and sorted(r.format for r in READERS if r.format) == sorted(FORMATS)
+    assert ig.ingest and sorted(r.format for r in READERS if r.format) == sorted(
+        set(FORMATS) - {"text"}
+    )
 
 
 @pytest.mark.parametrize("function", ["fit", "fit_path", "bootstrap", "ingest"])

@@ -13,7 +13,8 @@ import click
 from iggl_dask import options
 from iggl_dask._version import __version__
 from iggl_dask.cli.flags import Flag, SectionedCommand, flags_of, numbers
-from iggl_dask.cli.running import given, run
+from iggl_dask.cli.questions import COMMANDS, STORAGE
+from iggl_dask.cli.running import cluster_from, given, run
 from iggl_dask.errors import IgglError
 from iggl_dask.keywords import FitKeywords, ScanKeywords
 from iggl_dask.options import ReadOptions
@@ -48,7 +49,8 @@ def iggl() -> None:
     """Learn which variables depend on which, as a sparse graph.
 
     \b
-    iggl fit counts.mtx.gz --top 1000 -o out
+    iggl fit posts/ -o out
+    iggl neighbors out WORD
     """
 
 
@@ -93,7 +95,15 @@ _CRITERION = _main_flag(
 _FILE = click.Path(exists=True, dir_okay=False)
 
 
-_STORAGE = [flag for flag in flags_of(options.RunOptions) if flag.name == "storage_options"]
+_CLUSTER = [
+    _cluster_flag("--workers", "N", "Start N local workers and a dashboard.", click.IntRange(1)),
+    _cluster_flag("--memory-limit", "SIZE", "Memory for each of them, such as 4GB."),
+    _cluster_flag("--scheduler", "ADDRESS", "Join a running scheduler."),
+    _cluster_flag("--scheduler-file", "FILE", "Join the scheduler that wrote this file."),
+    _cluster_flag("--tls-ca-file", "FILE", "The certificate authority.", _FILE),
+    _cluster_flag("--tls-cert", "FILE", "This client's certificate.", _FILE),
+    _cluster_flag("--tls-key", "FILE", "This client's private key.", _FILE),
+]
 _LABELS = _main_flag("--labels", metavar="FILE", help="Lines of name,label that colour the report.")
 
 
@@ -116,15 +126,7 @@ def _fitting(
         _OVERWRITE,
         _main_flag("--restart", is_flag=True, help="Discard the checkpoint, OUT.checkpoint."),
         *(flag for flag in shared if flag.name in keywords.__annotations__),
-        _cluster_flag(
-            "--workers", "N", "Start N local workers and a dashboard.", click.IntRange(1)
-        ),
-        _cluster_flag("--memory-limit", "SIZE", "Memory for each of them, such as 4GB."),
-        _cluster_flag("--scheduler", "ADDRESS", "Join a running scheduler."),
-        _cluster_flag("--scheduler-file", "FILE", "Join the scheduler that wrote this file."),
-        _cluster_flag("--tls-ca-file", "FILE", "The certificate authority.", _FILE),
-        _cluster_flag("--tls-cert", "FILE", "This client's certificate.", _FILE),
-        _cluster_flag("--tls-key", "FILE", "This client's private key.", _FILE),
+        *_CLUSTER,
     ]
     return iggl.command(params=parameters)
 
@@ -193,23 +195,26 @@ def compare(by: str, **flags: Any) -> None:
         _main_flag("-o", "--out", metavar="STORE", help="Another way to give STORE."),
         _OVERWRITE,
         *flags_of(ReadOptions),
-        *_STORAGE,
+        *STORAGE,
+        *_CLUSTER,
     ]
 )
 def ingest(data: str, store: str | None, out: str | None, overwrite: bool, **reading: Any) -> None:
     """Stream INPUT into a checksummed Zarr store, which later runs read in place."""
-    from iggl_dask.data.opening import ingest as stream
     from iggl_dask.engine.progress import open_progress
+    from iggl_dask.ingestion import ingest as stream
 
     if (store is None) == (out is None):
         raise click.UsageError("Name the store once: iggl ingest INPUT -o counts.zarr")
-    with open_progress(True) as progress:
+    with cluster_from(reading) as client, open_progress(True) as progress:
         report, destination = partial(progress.update, "Reading the input"), str(store or out)
-        written = stream(data, destination, overwrite=overwrite, progress=report, **given(reading))
+        written = stream(
+            data, destination, overwrite=overwrite, progress=report, client=client, **given(reading)
+        )
     click.echo(written)
 
 
-@iggl.command(params=[_INPUT, *flags_of(ReadOptions), *_STORAGE])
+@iggl.command(params=[_INPUT, *flags_of(ReadOptions), *STORAGE])
 def info(data: str, storage_options: Any, **reading: Any) -> None:
     """Describe a file, store, scan or result, and what a fit would need."""
     from iggl_dask.cli.info import information
@@ -217,3 +222,7 @@ def info(data: str, storage_options: Any, **reading: Any) -> None:
 
     with reaching(storage_options):
         click.echo(information(data, given(reading)))
+
+
+for _command in COMMANDS:
+    iggl.add_command(_command)

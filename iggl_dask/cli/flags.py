@@ -59,7 +59,7 @@ def _checked(convert: Callable[[Any], Any], wanted: str) -> Callable[..., Any]:
     return callback
 
 
-def _names(values: Iterable[str]) -> tuple[str, ...]:
+def name_list(values: Iterable[str]) -> tuple[str, ...]:
     """Each value is a list with commas, quoted as in CSV, or @FILE with a name on each line."""
     from iggl_dask.data.vocabulary import read_word_list
 
@@ -86,8 +86,14 @@ def _amount(value: str) -> float:
 numbers = _checked(lambda text: [float(part) for part in text.split(",")], "a list of numbers")
 
 _SETTINGS: dict[Any, dict[str, Any]] = {
-    "names": {"multiple": True, "metavar": "A,B|@FILE", "callback": _checked(_names, "a list")},
+    "names": {"multiple": True, "metavar": "A,B|@FILE", "callback": _checked(name_list, "a list")},
     "pairs": {"multiple": True, "nargs": 2, "metavar": "A B", "callback": _checked(list, "a pair")},
+    "text": {
+        "metavar": "[COLUMN]",
+        "is_flag": False,
+        "flag_value": "",
+        "callback": _checked(lambda value: value or True, "a name"),
+    },
     "json": {"metavar": "JSON|@FILE", "callback": _json},
     "amount": {"metavar": "NUMBER", "callback": _checked(_amount, "a number")},
     "auto": {

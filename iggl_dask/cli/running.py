@@ -44,7 +44,7 @@ def _run(
     (contents if function == "scan" else storage).check_destination(out, overwrite)
     colours = None if labels is None else read_labels(labels)
     is_remote = flags["scheduler"] or flags["scheduler_file"]
-    cluster = _cluster(flags)
+    cluster = cluster_from(flags)
     own_checkpoint = f"{out.rstrip('/') if '://' in out else Path(out).absolute()}.checkpoint"
     keywords: dict[str, Any] = {"progress": True, "checkpoint": own_checkpoint} | given(flags)
     if keywords["checkpoint"] == "none":
@@ -67,7 +67,9 @@ def _run(
         result.save(out, overwrite=overwrite)
         click.echo(f"Warning: the report is not coloured by {labels}: {error}", err=True)
     click.echo(result.summary())
-    written = "the scan" if function == "scan" else "edges.csv, report.html and result.zarr"
+    written = (
+        "the scan" if function == "scan" else "edges.csv, nodes.csv, report.html and result.zarr"
+    )
     click.echo(without_secrets(f"\nWrote {written} to {out}"))
     if function == "bootstrap" and keywords["checkpoint"]:
         kept = without_secrets(keywords["checkpoint"])
@@ -77,7 +79,7 @@ def _run(
             remove_checkpoint(own_checkpoint)
 
 
-def _cluster(flags: dict[str, Any]) -> AbstractContextManager[Any]:
+def cluster_from(flags: dict[str, Any]) -> AbstractContextManager[Any]:
     """Take the cluster's flags out of `flags`."""
     from iggl_dask.engine.clusters import joined_cluster, local_cluster
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
+from iggl_dask.data.corpus.documents import read_documents
 from iggl_dask.data.files import Place, failures_of_reading
 from iggl_dask.data.readers.hierarchies import read_zarr
 from iggl_dask.data.reading import Numbered, Reading, Session, listed
@@ -51,8 +52,11 @@ def read_address(place: Place, session: Session) -> Reading:
         raise InputError(f"{place} is a scan or a checkpoint, and has no rows. Give the data.")
     if (place / "X/zarr.json").is_file():
         raise StorageError(f"{place / 'zarr.json'} is missing. Restore it, or ingest again.")
-    session.files = files = find_shards(place, session)
+    files, is_text = find_shards(place, session)
+    session.files = files
     session.stored_bytes = sum(file.size() for file in files)
+    if is_text:
+        return read_documents(files, place, session)
     readers = {reader_of(file, session): file for file in files}
     if len(readers) > 1:
         raise InputError(
@@ -65,6 +69,6 @@ def read_address(place: Place, session: Session) -> Reading:
         session.note(f"Joined {len(files):,} files in order: {listed([f.name for f in files], 3)}.")
         if session.wants_transpose():
             session.note("Each file was transposed first: it must hold all the variables.")
-        if not reader.joins_shards or session.wants_transpose():
+        if not reader.joins_shards or (session.wants_transpose() and not session.options.text):
             return _stack(files, reader, session)
     return reader.read(files, session)

@@ -3,24 +3,24 @@
 import copy
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from typing import Any, Unpack
+from dataclasses import dataclass, fields
+from typing import Any
 
 from iggl_dask.data.addresses import read_address
-from iggl_dask.data.files import Place, failures_of_reading, reaching, scratch_folder
+from iggl_dask.data.files import Place, failures_of_reading, scratch_folder
 from iggl_dask.data.limits import MAX_COLUMNS, check_limit
 from iggl_dask.data.matrices import count_nonzero, matrices_of
 from iggl_dask.data.reading import WHERE, Needs, Numbered, Progress, Reading, Session, listed
 from iggl_dask.data.registry import read_object
 from iggl_dask.data.source import Matrix, Source
 from iggl_dask.data.spill import flipped
+from iggl_dask.data.store.attributes import Attributes
 from iggl_dask.data.store.matrix import StoreSource, check_destination, open_store, write_store
 from iggl_dask.data.vocabulary import apply_vocabulary, unique_names
 from iggl_dask.errors import InputError, without_secrets
-from iggl_dask.keywords import ReadKeywords, shows_options
-from iggl_dask.options import ReadOptions, offer
+from iggl_dask.options import ReadOptions
 
 _DEFAULTS = ReadOptions()
 _N_FIRST_NAMES = 10  # a line's worth
@@ -66,12 +66,7 @@ def _read(data: Any, session: Session) -> Reading:
             reading = read_address(Place.of(data), session)
     else:
         reading = read_object(data, session)
-    for option in ("missing", "categorical", "triplets", "index_column"):
-        if getattr(session.options, option) and not reading.is_table:
-            raise InputError(
-                f"--{option.replace('_', '-')} applies only to tables, and {where} is not one: "
-                f"it is read as {reading.format}. Leave the option out."
-            )
+    _check_options(reading, where, session.options)
     source = reading.source
     if not source.n_rows or not len(source.names):
         raise InputError(
@@ -87,13 +82,36 @@ def _read(data: Any, session: Session) -> Reading:
     reading.source = source = copy.copy(reading.source)
     apply_vocabulary(source, session)
     if not isinstance(source.names, Numbered):
-        source.names = unique_names(source.names, session)
+        source.names, changes = unique_names(source.names)
+        if changes:
+            session.note(f"Columns with a repeated or blank name were renamed: {listed(changes)}.")
         _doubt_barcodes(source.names, session)
     if session.needs.row_labels and len(labels := reading.row_names() or ()) == source.n_rows:
         source.row_labels = labels
+    if attributes := source.attributes:
+        options = session.options
+        source.named_attributes = {
+            name: attributes.column(name, options.missing, name in options.categorical)
+            for name in attributes.names
+            if name in session.needs.named
+        }
     source.notes, source.warnings = [*source.notes, *session.notes], session.warnings
     source.left_out, source.is_table = session.left_out, reading.is_table
     return reading
+
+
+def _check_options(reading: Reading, where: str, options: ReadOptions) -> None:
+    for names, applies, kind in (
+        (("missing", "categorical"), reading.is_table or reading.source.attributes, "tables"),
+        (("triplets", "index_column"), reading.is_table, "tables"),
+        (("text", "ngrams", "tokenizer", "drop_duplicates"), reading.documents, "text"),
+    ):
+        for option in names:
+            if getattr(options, option) and not applies:
+                raise InputError(
+                    f"--{option.replace('_', '-')} applies only to {kind}, and {where} is read "
+                    f"as {reading.format}. Leave the option out."
+                )
 
 
 def _doubt_barcodes(names: Sequence[str], session: Session) -> None:
@@ -104,7 +122,13 @@ def _doubt_barcodes(names: Sequence[str], session: Session) -> None:
         )
 
 
-def _store(source: Source, destination: Place, session: Session, overwrite: bool) -> StoreSource:
+def _store(
+    source: Source,
+    destination: Place,
+    session: Session,
+    overwrite: bool,
+    attributes: Attributes | None,
+) -> StoreSource:
     def reported() -> Iterator[Matrix]:
         rows = 0
         for block in matrices_of(source):
@@ -112,10 +136,17 @@ def _store(source: Source, destination: Place, session: Session, overwrite: bool
             rows += block.shape[0]
             session.report_written(rows, source.n_rows)
 
-    write_store(destination, reported(), source.names, levels=source.levels, overwrite=overwrite)
+    write_store(
+        destination,
+        reported(),
+        source.names,
+        levels=source.levels,
+        overwrite=overwrite,
+        attributes=attributes,
+    )
     stored = open_store(destination)
     assert stored is not None
-    for name in ("notes", "warnings", "left_out", "row_labels", "is_table"):
+    for name in {each.name for each in fields(Source)} - {"place"}:
         setattr(stored, name, getattr(source, name))
     return stored
 
@@ -142,7 +173,7 @@ def open_source(
             source = reading.source
             if not reading.is_portable:
                 folder = kept.enter_context(scratch_folder(scratch))
-                source = _store(source, folder / "data.zarr", session, overwrite=False)
+                source = _store(source, folder / "data.zarr", session, False, None)
         source.names, source.format = list(source.names), reading.format
         yield source
 
@@ -165,6 +196,13 @@ def _description(reading: Reading, location: str | None, size: int | None) -> De
     )
 
 
+@contextmanager
+def peek(data: Any, options: ReadOptions, needs: Needs) -> Iterator[Reading]:
+    """An input that is to be read in this process, and so needs no store."""
+    with ExitStack() as resources:
+        yield _read(data, Session(options, resources, needs=needs))
+
+
 def describe(data: Any, options: ReadOptions = _DEFAULTS) -> Description:
     """Describe an input. Zarr is described from its metadata; other files are read through."""
     with ExitStack() as resources:
@@ -176,52 +214,8 @@ def describe(data: Any, options: ReadOptions = _DEFAULTS) -> Description:
         return _description(reading, str(location) if location else None, session.stored_bytes)
 
 
-@shows_options
-def ingest(
-    source: Any,
-    destination: str | os.PathLike[str],
-    *,
-    overwrite: bool = False,
-    progress: Progress | None = None,
-    scratch: str | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    **read_options: Unpack[ReadKeywords],
-) -> Description:
-    """Stream any input into a checksummed Zarr store, which appears whole or not at all.
-
-    Parameters
-    ----------
-    source : anything that `fit` takes
-    destination : path or URL
-    overwrite : bool
-        Replace an earlier store. Nothing else is ever replaced.
-    progress : callable, optional
-        Called with (done, total) as the work goes on.
-    scratch : path, optional
-        The folder for the temporary files that sorting needs.
-    storage_options : mapping, optional
-        As in `fit`.
-
-    Returns
-    -------
-    Description
-        The store's `n_rows`, `n_columns` and so on, and `notes` on how the input was read.
-
-    Other Parameters
-    ----------------
-    {options}
-
-    Examples
-    --------
-    >>> import iggl_dask as ig
-    >>> ig.ingest(ig.simulate.counts(100, 5).data, "counts.zarr").n_rows
-    100
-    """
-    for name in sorted(read_options.keys() - vars(_DEFAULTS).keys()):
-        raise InputError(f"{name!r} is not a reading option.{offer(name, vars(_DEFAULTS))}")
-    options = ReadOptions(**read_options)
-    with reaching(storage_options), ExitStack() as resources:
-        check_destination(place := Place.of(destination), overwrite)
-        session = Session(options, resources, scratch, progress)
-        stored = _store(_read(source, session).source, place, session, overwrite)
-    return _description(stored.reading(), os.fspath(destination), None)
+def store_input(data: Any, destination: str, overwrite: bool, session: Session) -> Description:
+    check_destination(place := Place.of(destination), overwrite)
+    source = _read(data, session).source
+    stored = _store(source, place, session, overwrite, source.attributes)
+    return _description(stored.reading(), destination, None)

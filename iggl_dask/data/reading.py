@@ -1,9 +1,10 @@
 """What a reader is given, and what it hands back."""
 
 import tempfile
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import IO, Any, overload
 
 from iggl_dask.data.files import Place, failures_of_writing
@@ -52,6 +53,7 @@ class Reading:
     row_names: Callable[[], Sequence[str] | None] = lambda: None
     n_nonzero: int | None = None
     is_table: bool = False
+    documents: Callable[[], Iterable[str]] | None = None  # the text that was counted
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,9 @@ class Needs:
     excluded: Collection[str] = ()
     positions: bool = False  # whether columns are given by position, and so must not shift
     row_labels: bool = False
+    stop_words: Collection[str] = ()  # which n-grams leave out
+    # Applies a function to each item, in order, wherever tasks run.
+    map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map
 
 
 @dataclass
@@ -109,9 +114,13 @@ class Session:
                 tempfile.TemporaryFile(dir=self.local_scratch, buffering=0)
             )
 
+    @cached_property
+    def _inputs(self) -> set[str]:
+        return {file.path for file in self.files}
+
     def report_parsed(self, place: Place, position: int) -> None:
         before = self._parsed.get(place.path, 0)
-        if self.progress and self.stored_bytes and position > before and place in self.files:
+        if self.progress and self.stored_bytes and position > before and place.path in self._inputs:
             self._parsed[place.path] = position
             self._parsed_bytes += position - before
             self.progress(int(_PARSING_SHARE * self._parsed_bytes), self.stored_bytes)

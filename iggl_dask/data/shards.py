@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import PurePosixPath
 
+from iggl_dask.data.corpus.documents import are_documents
 from iggl_dask.data.delta import live_files
 from iggl_dask.data.files import Place, natural_order
 from iggl_dask.data.readers.triplet_text import tenx_lists
@@ -15,15 +16,26 @@ _HIDDEN = re.compile(r"[.~].*|_[^=]*|.*\.crc")
 _COMPANION = re.compile(
     r"(?i)(readme|licen[cs]e|vocab|stop_?words|labels\.)[^=]*|.*[._](vocab(\.txt)?|terms|md)"
 )
+_README = re.compile(r"(?i)(readme|licen[cs]e)(\.\w+)?")
 _SMALL = 100  # bytes; a larger file is not empty, even if it is compressed
 
 
-def find_shards(place: Place, session: Session) -> list[Place]:
-    """The data files at `place`, in order. A note names any visible file that is passed over."""
+def find_shards(place: Place, session: Session) -> tuple[list[Place], bool]:
+    """The data files at `place` in order, and whether they are plain text.
+
+    A note names any visible file that is passed over.
+    """
     if place.is_file():
-        return [place]
+        return [place], are_documents([place], session)
     parts = _parts_of_paths(place)
     files = [file for file in parts if not any(map(_HIDDEN.fullmatch, parts[file]))]
+    texts = sorted((f for f in files if not _README.fullmatch(f.name)), key=natural_order)
+    if are_documents(texts, session):
+        if len(texts) < len(files):
+            session.note(
+                f"Passed over: {listed(sorted({f.name for f in set(files) - set(texts)}))}."
+            )
+        return texts, True
     plain = [file for file in files if not any(map(_COMPANION.fullmatch, parts[file]))]
     if not place.exists() and not plain:  # a pattern that asks for just such names
         plain = files = files or list(parts)
@@ -39,7 +51,7 @@ def find_shards(place: Place, session: Session) -> list[Place]:
     if not (shards := live_files(sorted(shards, key=natural_order), session)):
         raise StorageError(f"There are no data files at {place}. Check the path.")
     _check_one_kind_of_cells(place, shards)
-    return shards
+    return shards, False
 
 
 def _parts_of_paths(place: Place) -> dict[Place, list[str]]:

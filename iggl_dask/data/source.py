@@ -53,6 +53,9 @@ class Source(ABC):
     left_out: Collection[str] = ()  # columns that the reader dropped, and `exclude` may still name
     row_labels: Sequence[str] | None = None  # only if they were asked for
     is_table: bool = False
+    attributes: Any = None  # `Attributes`, which can be read only while the input is open
+    named_attributes: Mapping[str, Any] = field(default_factory=dict)  # the Series asked for
+    kept_rows: np.ndarray | None = None  # a mask of the input's rows, if the reader dropped any
     place: Place | None = None  # which workers must see; None if the blocks carry the data
     format: str = ""  # how the input was read
 

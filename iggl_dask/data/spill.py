@@ -19,7 +19,9 @@ SAMPLE_STEP = 1024
 MAX_BLOCK_ROWS = 2**22  # empty rows take memory too, for their pointers
 
 
-class _File:
+class SpillFile:
+    """Arrays, one after another in a temporary file."""
+
     def __init__(self, session: Session) -> None:
         self._file = session.temporary_file()
         self._name = session.scratch_name
@@ -42,10 +44,13 @@ class _File:
 
 @dataclass(frozen=True)
 class _Spilled:
-    file: _File
+    file: SpillFile
     offset: int
     dtype: np.dtype
     shape: tuple[int, ...]
+
+    def whole(self) -> np.ndarray:
+        return self.rows(0, self.shape[0])
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         row_bytes = self.dtype.itemsize * (self.shape[1] if len(self.shape) > 1 else 1)
@@ -77,7 +82,7 @@ class TripletSorter:
     """
 
     def __init__(self, session: Session, flip: bool) -> None:
-        self._file = _File(session)
+        self._file = SpillFile(session)
         self._flip = flip
         self._runs: list[_Run] = []
         self._pending: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -149,7 +154,7 @@ class DenseSpill:
     """Collects dense row blocks, and gives them back as they came or, with `flip`, transposed."""
 
     def __init__(self, session: Session, flip: bool) -> None:
-        self._file = _File(session)
+        self._file = SpillFile(session)
         self._flip = flip
         self._blocks: list[_Spilled] = []
         self._starts = [0]
@@ -207,6 +212,8 @@ def flipped(reading: Reading, session: Session) -> Reading:
     names: Sequence[str] | None = reading.row_names()
     if names is not None:
         result.source.names = names
+    if reading.is_flipped:  # they describe the rows of the input, not of the way it is stored
+        result.source.attributes = source.attributes
     row_names = None if isinstance(source.names, Numbered) else source.names
-    reading = replace(reading, source=result.source, row_names=lambda: row_names)
+    reading = replace(reading, source=result.source, row_names=lambda: row_names, documents=None)
     return replace(reading, is_portable=False, is_flipped=not reading.is_flipped)

@@ -11,10 +11,10 @@ from typing import Any
 
 from iggl_dask.data.files import Place, failures_of_reading
 from iggl_dask.data.limits import MAX_WORD_LIST_BYTES, check_limit
-from iggl_dask.data.reading import Numbered, Reading, Session, listed
+from iggl_dask.data.reading import Numbered, Reading, Session
 from iggl_dask.data.source import Source
 from iggl_dask.data.text import text_pieces
-from iggl_dask.errors import InputError
+from iggl_dask.errors import InputError, import_extra
 from iggl_dask.options import ReadOptions
 
 WORD_LIST = re.compile(
@@ -64,6 +64,16 @@ def _lines(place: Place, session: Session) -> list[str]:
 def read_word_list(path: str | os.PathLike[str], encoding: str | None = None) -> list[str]:
     """The words of a file with one on each line. Every word stays text; blank lines are skipped."""
     return list(filter(None, read_all_lines(path, encoding)))
+
+
+def stop_words_of(given: Any) -> set[str]:
+    """From a list, a file, or "english" for scikit-learn's list."""
+    if not isinstance(given, str | os.PathLike):
+        return set(() if given is None else given)
+    if given == "english" and not Place.of(given).is_file():
+        words = import_extra("sklearn.feature_extraction.text", "sklearn", 'stop_words="english"')
+        return set(words.ENGLISH_STOP_WORDS)
+    return set(read_word_list(given))
 
 
 def read_all_lines(path: str | os.PathLike[str], encoding: str | None = None) -> list[str]:
@@ -203,11 +213,11 @@ def apply_vocabulary(source: Source, session: Session) -> None:
     session.note(f"{problem}, so it was not used.")
 
 
-def unique_names(names: Sequence[str], session: Session) -> list[str]:
-    """`names` with a number for each blank one, and a suffix on each repeat."""
+def unique_names(names: Sequence[str]) -> tuple[list[str], list[str]]:
+    """`names` with a number for each blank one and a suffix on each repeat; and the new ones."""
     taken = set(names)
     if len(taken) == len(names) and "" not in taken:
-        return list(names)
+        return list(names), []
     result, changes = [], []
     repeats: dict[str, int] = {}
     for position, name in enumerate(names):
@@ -221,5 +231,4 @@ def unique_names(names: Sequence[str], session: Session) -> list[str]:
             changes.append(new)
         repeats.setdefault(name, 0)
         result.append(new)
-    session.note(f"Columns with a repeated or blank name were renamed: {listed(changes)}.")
-    return result
+    return result, changes

@@ -1,7 +1,6 @@
 """Which columns become variables, and which play another part."""
 
 import difflib
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from iggl_dask.data.source import Source
-from iggl_dask.data.vocabulary import as_names, read_word_list
+from iggl_dask.data.vocabulary import as_names, stop_words_of
 from iggl_dask.design.alignment import aligned, by_name
 from iggl_dask.design.survey import Survey
 from iggl_dask.errors import InputError
@@ -25,7 +24,8 @@ _LABELLING = ("groups", "by")  # roles whose values need not be numbers
 class Finder:
     """Finds a column by its name or its position."""
 
-    def __init__(self, names: Iterable[str]) -> None:
+    def __init__(self, names: Iterable[str], others: Iterable[str] = ()) -> None:
+        self._others = list(others)  # only to suggest
         self._position = {name: position for position, name in enumerate(names)}
 
     def __call__(self, column: Any, option: str) -> int:
@@ -41,6 +41,9 @@ class Finder:
             return self._position[column]
         near = difflib.get_close_matches(str(column), list(self._position)[:50_000], 3)
         hint = "Did you mean" if near else "The columns begin"
+        if self._others:
+            near = difflib.get_close_matches(str(column), self._others, 3) or self._others[:10]
+            hint = "Did you mean"
         shown = ", ".join(map(repr, near or list(self._position)[:5]))
         raise InputError(f"{option} names {column!r}, which is not a column. {hint} {shown}?")
 
@@ -73,13 +76,18 @@ class Roles:
 
 def assign_roles(source: Source, options: RowOptions, by: Any, index: pd.Index | None) -> Roles:
     """`index` is that of the data, if it is a DataFrame."""
-    roles, find = Roles(), Finder(source.names)
+    roles, find = (
+        Roles(),
+        Finder(source.names, source.attributes.names if source.attributes else ()),
+    )
     given = {"weights": options.weights, "groups": options.groups, "by": by}
     if isinstance(options.offset, str) and options.offset in ("auto", "total", "none"):
         roles.offset = options.offset
     elif options.offset is not None and options.offset is not False:
         roles.offset, given["offset"] = "given", options.offset
     for role, value in given.items():
+        if isinstance(value, str) and value in source.named_attributes:
+            value = source.named_attributes[value].array
         if isinstance(value, str | Integral):
             roles.columns[role] = column = find(value, role)
             if role not in _LABELLING and column in source.levels:
@@ -109,7 +117,9 @@ def _coded(values: Any) -> tuple[np.ndarray, list[Any]]:
     """Each row's code, or NaN; and the label of each code, as a JSON value."""
     if isinstance(values, list | tuple):  # where NumPy would turn a NaN among texts into "nan"
         values = pd.Series(values)
-    if not isinstance(values, pd.Series | pd.Categorical):  # categories keep their order
+    if not isinstance(
+        values, pd.Series | pd.api.extensions.ExtensionArray
+    ):  # categories keep order
         values = pd.Series(np.asarray(values).ravel())
     codes, labels = pd.factorize(values, sort=True)
     labels = labels.astype(str) if labels.dtype.kind == "M" else labels  # dates, without 00:00:00
@@ -125,7 +135,13 @@ def _assign_covariates(roles: Roles, source: Source, covariates: Any, find: Find
     if isinstance(covariates, str | Integral) or (
         (all_text or all_whole) and len(covariates) != source.n_rows
     ):
-        roles.covariate_columns = find.all(covariates, "covariates")
+        named: list[Any] = (
+            [covariates] if isinstance(covariates, str | Integral) else list(covariates)
+        )
+        beside = {
+            name: source.named_attributes[name] for name in named if name in source.named_attributes
+        }
+        roles.covariate_columns = find.all([n for n in named if n not in beside], "covariates")
         for column in roles.covariate_columns:
             name, levels = source.names[column], source.levels.get(column)
             if levels is None:
@@ -135,7 +151,7 @@ def _assign_covariates(roles: Roles, source: Source, covariates: Any, find: Find
             check_levels(name, len(levels))
             roles.covariates += [(column, code) for code in range(1, len(levels))]
             roles.covariate_names += [f"{name}={level}" for level in levels[1:]]
-        return
+        covariates = pd.DataFrame(beside)
     if not isinstance(covariates, pd.DataFrame | pd.Series):
         covariates = pd.DataFrame(np.asarray(covariates)).add_prefix("x")
     terms = []
@@ -150,7 +166,7 @@ def _assign_covariates(roles: Roles, source: Source, covariates: Any, find: Find
     if terms:
         table = pd.concat(terms, axis=1)
         roles.beside["covariates"] = _row_array(table, "covariates", source.n_rows, single=False)
-        roles.covariate_names = list(table.columns)
+        roles.covariate_names += list(table.columns)
 
 
 def check_levels(name: str, n_levels: int, n_columns: int = 0) -> None:
@@ -182,8 +198,9 @@ def data_columns(source: Source, roles: Roles, options: ColumnOptions) -> np.nda
     mask[[*roles.columns.values(), *roles.covariate_columns]] = False
     if (exclude := options.exclude) is not None:
         if source.left_out:
-            exclude = [exclude] if isinstance(exclude, str | Integral) else exclude
-            exclude = [each for each in exclude if each not in source.left_out]
+            listed = [exclude] if isinstance(exclude, str | Integral) else list(exclude)
+            names = [each for each in listed if each not in source.left_out]
+            exclude = exclude if len(names) == len(listed) else names
         mask[Finder(source.names).all(exclude, "exclude")] = False
     return mask
 
@@ -198,8 +215,7 @@ def named_columns(
         listed[Finder(source.names).all(options.columns, "columns")] = True
         keep &= listed
     if options.stop_words is not None:
-        words = options.stop_words
-        words = set(read_word_list(words) if isinstance(words, str | os.PathLike) else words)
+        words = stop_words_of(options.stop_words)
         stopped = keep & np.array([name in words for name in source.names])
         hint = "" if stopped.any() else " No column has such a name: is a vocabulary missing?"
         notes.append(f"Left out {stopped.sum():,} stop words.{hint}")
@@ -208,7 +224,12 @@ def named_columns(
 
 
 def frequent_columns(
-    source: Source, columns: np.ndarray, survey: Survey, options: ColumnOptions, notes: list[str]
+    source: Source,
+    columns: np.ndarray,
+    survey: Survey,
+    options: ColumnOptions,
+    notes: list[str],
+    variability: np.ndarray | None,
 ) -> np.ndarray:
     """Those of `columns` that pass `min_df`, `max_df` and `top`, in their stored order."""
     present = survey.n_nonzero.copy()
@@ -217,9 +238,14 @@ def frequent_columns(
     least = _rows_meant("min_df", options.min_df, survey.n_rows, 0)
     most = _rows_meant("max_df", options.max_df, survey.n_rows, survey.n_rows)
     kept = columns[(present[columns] >= least) & (present[columns] <= most)]
-    kept = np.sort(kept[np.argsort(-present[kept], kind="stable")[: options.top]])
+    merit, by = (
+        (present, "how many rows have them")
+        if variability is None
+        else (variability, "how much they vary")
+    )
+    kept = np.sort(kept[np.argsort(-merit[kept], kind="stable")[: options.top]])
     if len(kept) < len(columns):
-        notes.append(f"Kept {len(kept):,} of {len(columns):,} columns by how many rows have them.")
+        notes.append(f"Kept {len(kept):,} of {len(columns):,} columns by {by}.")
     return kept
 
 

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from iggl_dask.data.reading import listed
 from iggl_dask.data.source import Ordered, Source
 from iggl_dask.design import columns as choosing
 from iggl_dask.design.alignment import by_name
+from iggl_dask.design.choices.loss_choice import choose_losses
+from iggl_dask.design.choices.totals import choose_total
+from iggl_dask.design.choices.variability import variability
+from iggl_dask.design.choices.whole_numbers import not_counts
 from iggl_dask.design.columns import Roles
 from iggl_dask.design.layout import RowLayout
-from iggl_dask.design.loss_choice import choose_losses
 from iggl_dask.design.survey import Survey, first_row_where, survey
-from iggl_dask.design.totals import choose_total
-from iggl_dask.design.whole_numbers import not_counts
 from iggl_dask.engine.engine import Engine
 from iggl_dask.errors import InputError
 from iggl_dask.losses import Loss
@@ -51,7 +53,9 @@ def choose_variables(
     if filters.min_df is None and filters.max_df is None:
         check_width(min(len(variables), filters.top or len(variables)))
     seen = _survey(engine, source, with_digest=options.run.checkpoint is not None)
-    variables = choosing.frequent_columns(source, variables, seen, filters, notes)
+    is_number = is_data & ~np.isin(np.arange(len(is_data)), list(source.levels))
+    merit = variability(engine, seen, is_number) if filters.top_by == "variance" else None
+    variables = choosing.frequent_columns(source, variables, seen, filters, notes, merit)
     if len(variables) < 2:
         raise InputError(
             f"A graph needs two columns or more, and {len(variables)} of {len(source.names)} "
@@ -63,7 +67,6 @@ def choose_variables(
             f"Column {source.names[column]!r} is {value} in row {row} (counting from 0). "
             "Replace infinities, with NaN if the cell is to count as missing."
         )
-    is_number = is_data & ~np.isin(np.arange(len(is_data)), list(source.levels))
     judged = is_number & seen.is_count & (seen.n_distinct > 2)
     others = None if as_first_released else not_counts(source.names, seen, judged)
     losses, is_automatic = choose_losses(
@@ -73,6 +76,10 @@ def choose_variables(
     for column, each in zip(columns, losses, strict=True):
         each._check(column)
         choosing.check_levels(column.name, len(column.levels or ()), len(source.names))
+    if highs := [
+        f"{c.name}={c.levels[int(c.high)]}" for c in columns if c.levels and c.n_distinct == 2
+    ]:
+        notes.append(f"Where a column has two levels, its edges are those of {listed(highs)}.")
     if is_automatic:
         notes.append("Losses were chosen from the columns' values; set them with loss= (--loss).")
     wish = "none" if roles.offset == "auto" and options.rows.mean is not None else roles.offset

@@ -7,7 +7,8 @@ import sys
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
@@ -25,6 +26,7 @@ from iggl_dask.engine.tasks import Lazy, task
 from iggl_dask.errors import IgglError, InputError
 
 Tick = Callable[[], None]
+_STREAMED, _UNDER_WAY = "count_words", 2  # the one use of `stream`; and its tasks for each thread
 _SECONDS_BETWEEN_SIGNS = 15.0  # of life; an operator may have an idle timeout of its own
 
 
@@ -73,6 +75,12 @@ class Threads:
             return list(threaded.get(dict(graph), wanted, pool=pool, callbacks=callbacks))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+
+    def stream(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """`function` of each item in order, with only a few items under way at a time."""
+        tasks = (task(_STREAMED, function, item) for item in items)
+        while some := list(itertools.islice(tasks, _UNDER_WAY * self.slots())):
+            yield from self.compute(some, [], lambda: None)
 
     def on_scheduler(self, function: Callable[[], Any]) -> Any:
         return function()
@@ -179,6 +187,26 @@ class Cluster(Threads):
         except BaseException:
             self._cancel(futures)
             raise
+
+    def stream(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        running, slots = deque[Any](), self.slots()
+        try:
+            for number, item in enumerate(items):
+                with _explained(self._client):
+                    running.append(
+                        self._client.compute(task(_STREAMED, function, item), optimize_graph=False)
+                    )
+                slots = slots if number % slots else self.slots()  # workers come and go
+                while len(running) > _UNDER_WAY * slots:
+                    yield self._result(running.popleft())
+            while running:
+                yield self._result(running.popleft())
+        finally:
+            self._cancel(list(running))
+
+    def _result(self, future: Any) -> Any:
+        with _explained(self._client):
+            return future.result()
 
     def on_scheduler(self, function: Callable[[], Any]) -> Any:
         with _explained(self._client):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -15,6 +16,7 @@ from iggl_dask.data.files import reaching
 from iggl_dask.data.opening import open_source
 from iggl_dask.data.reading import Needs
 from iggl_dask.data.source import Source
+from iggl_dask.data.vocabulary import stop_words_of
 from iggl_dask.design.alignment import is_labelled
 from iggl_dask.design.columns import assign_roles
 from iggl_dask.engine.backends import choose_backend
@@ -58,7 +60,8 @@ def open_session(
         given = {**task, "loss": loss}
         driver_for: Callable[..., Driver]
         if scan is None:
-            source = stack.enter_context(_opened(data, options, task.get("by"), loss, progress))
+            needs = replace(_needs(options, task.get("by"), loss), map=backend.stream)
+            source = stack.enter_context(_opened(data, options, needs, progress))
             progress.finish("Reading the input")
             index = (
                 data.index
@@ -126,9 +129,9 @@ def _scan_in(data: Any, task: Mapping[str, Any]) -> Contents | None:
 
 
 def _opened(
-    data: Any, options: Options, by: Any, loss: Any, progress: Progress
+    data: Any, options: Options, needs: Needs, progress: Progress
 ) -> AbstractContextManager[Source]:
-    needs, report = _needs(options, by, loss), partial(progress.update, "Reading the input")
+    report = partial(progress.update, "Reading the input")
     return open_source(
         data, options.read, scratch=options.run.scratch, needs=needs, progress=report
     )
@@ -186,6 +189,7 @@ def _needs(options: Options, by: Any, loss: Any) -> Needs:
         excluded={each for each in excluded if isinstance(each, str)},
         positions=by_position,
         row_labels=any(map(is_labelled, beside)),
+        stop_words=stop_words_of(options.columns.stop_words) if options.read.ngrams else (),
     )
 
 

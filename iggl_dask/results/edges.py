@@ -1,6 +1,7 @@
 """From a precision matrix to edges between variables."""
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 
@@ -32,3 +33,8 @@ def strongest_between(first: np.ndarray, second: np.ndarray, strength: np.ndarra
     keep = first != second
     keep[1:] &= (first[1:] != first[:-1]) | (second[1:] != second[:-1])
     return order[keep]
+
+
+def edge_ends(names: list[str], edges: pd.DataFrame) -> np.ndarray:
+    position = {name: k for k, name in enumerate(names)}
+    return np.column_stack([edges[end].map(position).to_numpy(int) for end in ("source", "target")])

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from iggl_dask.results.base import ResultData
-from iggl_dask.results.edges import edge_list
+from iggl_dask.results.edges import edge_list, strongest_between
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -43,6 +43,8 @@ class GraphData(ResultData):
         columns = {"source": names[first], "target": names[second], "partial_correlation": strength}
         if self.edge_tests is not None:
             columns |= {"standard_error": self.edge_tests[0], "p_value": self.edge_tests[1]}
+        if self.coordinates != self.names:
+            columns |= self._levels_of_edges()
         return pd.DataFrame(columns).iloc[order].reset_index(drop=True)
 
     @property
@@ -54,6 +56,14 @@ class GraphData(ResultData):
         return (
             f"<Graph: {len(self.names):,} nodes, {self.n_edges:,} edges, lam={self.lam:.4g}{state}>"
         )
+
+    def _levels_of_edges(self) -> dict[str, np.ndarray]:
+        """The level of a categorical variable that each edge's strongest entry belongs to."""
+        pairs = zip(self.coordinates, self.owners, strict=True)
+        levels = np.array([name[len(self.names[owner]) + 1 :] for name, owner in pairs], object)
+        first, second, strength = edge_list(self.precision)
+        shown = strongest_between(self.owners[first], self.owners[second], strength)
+        return {"source_level": levels[first[shown]], "target_level": levels[second[shown]]}
 
     def _fit(self) -> "GraphData":
         return self

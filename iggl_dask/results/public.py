@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from iggl_dask.results import evidence, questions
 from iggl_dask.results.base import ResultData
 from iggl_dask.results.comparison import ComparisonData
 from iggl_dask.results.graph import GraphData
@@ -17,6 +18,9 @@ class Result(ResultData):
     save = storage.save
     export = exports.export
     to_networkx = exports.to_networkx
+    neighbors = questions.neighbors
+    rows_behind = evidence.rows_behind
+    annotate = questions.annotate
     summary = summary.summary
     _repr_html_ = report.notebook_html
 
@@ -28,7 +32,10 @@ class Graph(GraphData, Result):
     ----------
     edges : DataFrame
         `source`, `target` and `partial_correlation` of each edge, strongest first. The default
-        graph adds `standard_error` and `p_value`.
+        graph adds `standard_error` and `p_value`. With categorical variables, `source_level` and
+        `target_level` name the level that an edge belongs to.
+    nodes : DataFrame
+        Each variable's community, degree, strength and so on.
     precision : csr_array
         W, in the data's units for Gaussian and robust losses. A constant column is an isolated
         node with a 1 on the diagonal.
@@ -69,6 +76,7 @@ class Graph(GraphData, Result):
         What was decided on the user's behalf, and what needs a second look.
     """
 
+    subgraph = questions.subgraph
     plot = plots.plot_network
     plot_outliers = plots.plot_outliers
 

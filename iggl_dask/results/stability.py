@@ -62,10 +62,7 @@ class StudyData(ResultData):
         the commoner sign among the replicates that have the edge at `graph.lam`.
         """
         by_pair = self.estimates.tocsc()
-        bounds = np.zeros((2, len(self.pairs)))
-        for start in range(0, len(self.pairs), _PAIRS_AT_ONCE):
-            some = slice(start, start + _PAIRS_AT_ONCE)
-            bounds[:, some] = np.quantile(by_pair[:, some].toarray(), [0.025, 0.975], axis=0)
+        bounds = _middle_95(by_pair)
         positive, negative = (by_pair > 0).sum(axis=0), (by_pair < 0).sum(axis=0)
         with np.errstate(invalid="ignore"):
             agreement = np.maximum(positive, negative) / (positive + negative)
@@ -105,11 +102,8 @@ class StudyData(ResultData):
         correlation of its `edge` weights and node `strength` with those of the full fit."""
         if self.resample != "case_drop":
             return None
-        n_nodes, n_seen = len(self.names), len(self.pairs)
-        incidence = sparse.csr_array(
-            (np.ones(2 * n_seen), (np.repeat(np.arange(n_seen), 2), self.pairs.ravel())),
-            shape=(n_seen, n_nodes),
-        )
+        n_nodes = len(self.names)
+        incidence = self._incidence
         full = self._full_estimate
         n_pairs = n_nodes * (n_nodes - 1) // 2
         return pd.DataFrame(
@@ -140,6 +134,23 @@ class StudyData(ResultData):
 
     def _fit(self) -> GraphData:
         return self.graph
+
+    def _nodes(self) -> pd.DataFrame:
+        """Those of the full fit, with the middle 95% of the replicates' strengths."""
+        strengths = (abs(self.estimates) @ self._incidence).tocsc()
+        lower, upper = _middle_95(strengths)
+        table = super()._nodes()
+        table.insert(3, "strength_lower", lower)
+        table.insert(4, "strength_upper", upper)
+        return table
+
+    @cached_property
+    def _incidence(self) -> sparse.csr_array:
+        """Pairs × variables."""
+        ends = np.repeat(np.arange(len(self.pairs)), 2), self.pairs.ravel()
+        return sparse.csr_array(
+            (np.ones(self.pairs.size), ends), (len(self.pairs), len(self.names))
+        )
 
     def _table(self) -> pd.DataFrame:
         return self.edges
@@ -175,6 +186,15 @@ class StudyData(ResultData):
         if not 0 < cutoff <= 1:
             raise InputError(f"cutoff is {cutoff}; give a share above 0 and at most 1, like 0.8.")
         return cutoff
+
+
+def _middle_95(replicates: sparse.csc_array) -> np.ndarray:
+    """The bounds of each column, zeros included."""
+    bounds = np.zeros((2, replicates.shape[1]))
+    for start in range(0, replicates.shape[1], _PAIRS_AT_ONCE):
+        some = slice(start, start + _PAIRS_AT_ONCE)
+        bounds[:, some] = np.quantile(replicates[:, some].toarray(), [0.025, 0.975], axis=0)
+    return bounds
 
 
 def _correlations(rows: sparse.csr_array, reference: np.ndarray, length: int) -> np.ndarray:

@@ -47,6 +47,7 @@ def test_fit_writes_its_outputs_and_a_summary(csv, tmp_path, expected):
     assert {path.name for path in tmp_path.iterdir()} == {"counts.csv", "out"}
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
         "edges.csv",
+        "nodes.csv",
         "report.html",
         "result.zarr",
     }

@@ -7,7 +7,8 @@ import scipy.io
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from iggl_dask.data.opening import describe, ingest, open_source
+from iggl_dask.data.opening import describe, open_source
+from iggl_dask.ingestion import ingest
 from iggl_dask.options import ReadOptions
 from tests.data.forms import COUNTS, FORMS, NAMES
 from tests.data.reading import read

@@ -10,8 +10,9 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from iggl_dask.data.opening import ingest, open_source
+from iggl_dask.data.opening import open_source
 from iggl_dask.errors import IgglError, InputError, StorageError
+from iggl_dask.ingestion import ingest
 from tests.data import forms
 from tests.data.forms import COUNTS, NAMES
 from tests.data.reading import read

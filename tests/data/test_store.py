@@ -13,9 +13,10 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from iggl_dask.data.files import Place
-from iggl_dask.data.opening import describe, ingest, open_source
+from iggl_dask.data.opening import describe, open_source
 from iggl_dask.data.store.matrix import write_store
 from iggl_dask.errors import InputError, StorageError
+from iggl_dask.ingestion import ingest
 from tests.data.forms import COUNTS, FORMS, NAMES
 from tests.data.reading import read
 
@@ -154,7 +155,8 @@ def test_an_interrupted_write_keeps_what_was_there(tmp_path, tiny_pieces, scheme
 
 
 def run_python(code, *arguments):
-    prelude = "import os, sys, numpy as np; from iggl_dask.data.opening import *\n"
+    prelude = "import os, sys, numpy as np; from iggl_dask.data.opening import write_store\n"
+    prelude += "from iggl_dask import ingest\n"
     command = [sys.executable, "-c", prelude + code, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False)
 

@@ -51,7 +51,8 @@ def test_graphml_has_signed_weights_and_every_node(tmp_path):
     for network in (nx.read_graphml(tmp_path / "a.graphml"), graph.to_networkx()):
         assert list(network) == graph.names
         np.testing.assert_allclose(nx.to_numpy_array(network), dense + dense.T)
-    assert nx.read_graphml(tmp_path / "a.graphml").nodes["na"] == {"loss": "tukey", "group": "<b>"}
+    found = nx.read_graphml(tmp_path / "a.graphml").nodes["na"]
+    assert (found["loss"], found["group"], found["degree"]) == ("tukey", "<b>", 1)
 
 
 @pytest.mark.parametrize("kind", SAMPLES)

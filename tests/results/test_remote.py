@@ -33,6 +33,7 @@ def test_a_result_on_s3(bucket):
     assert_same(make_graph(), load(f"{out}/result.zarr"))
     assert names_in(out) == {
         "edges.csv",
+        "nodes.csv",
         "report.html",
         "result.zarr",
         "notes.txt",
@@ -66,4 +67,4 @@ def test_a_broken_upload_never_looks_complete(step, tmp_path, monkeypatch):
             load(out)
     make_graph().save(out, overwrite=True)
     assert_same(make_graph(), load(out))
-    assert names_in(out) == {"edges.csv", "report.html", "result.zarr"}
+    assert names_in(out) == {"edges.csv", "nodes.csv", "report.html", "result.zarr"}

@@ -33,6 +33,7 @@ def test_round_trip(kind, tmp_path):
     extra["Comparison"] = ["changed_edges.csv"]
     assert listing(out) == {
         "edges.csv",
+        "nodes.csv",
         "report.html",
         "result.zarr",
         *extra[type(result).__name__],
@@ -86,7 +87,13 @@ def test_overwrite_is_asked_for_and_spares_other_files(tmp_path):
     check_destination(tmp_path, True)
     assert contents(tmp_path) == before
     make_graph().save(tmp_path, overwrite=True)
-    assert listing(tmp_path) == {"edges.csv", "report.html", "result.zarr", "notes.txt"}
+    assert listing(tmp_path) == {
+        "edges.csv",
+        "nodes.csv",
+        "report.html",
+        "result.zarr",
+        "notes.txt",
+    }
     assert_same(make_graph(), load(tmp_path))
 
 

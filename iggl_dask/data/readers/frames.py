@@ -1,6 +1,8 @@
 """Tables in memory: pandas frames, and arrays of records, text or objects."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,10 @@ import pyarrow as pa
 from scipy import sparse
 
 from iggl_dask.data.arrays import dense_reading, label, sparse_reading
+from iggl_dask.data.corpus.documents import read_text_column
 from iggl_dask.data.matrices import narrowed, real_dtype
 from iggl_dask.data.reading import WHERE, Reading, Session, shortened
-from iggl_dask.data.registry import of_class, reads
+from iggl_dask.data.registry import BY_CONTENT, of_class, reads
 from iggl_dask.data.tables.cells import Spelling
 from iggl_dask.data.tables.exports import n_rows_of_questions
 from iggl_dask.data.tables.labels import find_columns
@@ -27,6 +30,7 @@ from iggl_dask.data.vocabulary import as_names
 from iggl_dask.errors import InputError
 
 _BATCH_CELLS = 2**21  # 16 MB as doubles
+_TEXT_ROWS = 4096
 
 
 def _arrow(series: pd.Series) -> pa.Array:
@@ -45,6 +49,10 @@ def _arrow(series: pd.Series) -> pa.Array:
             return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     except (pa.ArrowException, OverflowError):
         pass
+    except UnicodeError:  # half of a surrogate pair, where a text was cut short
+        return _arrow(
+            series.map(lambda cell: str(cell).encode(errors="replace").decode(), "ignore")
+        )
     if isinstance(series.dtype, pd.CategoricalDtype):
         codes = pa.array(series.cat.codes.to_numpy(), mask=series.isna().to_numpy())
         levels = pa.array(map(str, series.cat.categories), pa.string())
@@ -117,7 +125,7 @@ def read_frame(data: Any, session: Session) -> Reading:
         raise InputError(f"{WHERE} is empty: it has shape {frame.shape}.")
     if n_extra := n_rows_of_questions(as_names(frame.iloc[:2, 0]), session):
         frame = frame.iloc[n_extra:]
-    step = max(1, _BATCH_CELLS // frame.shape[1])
+    step = _TEXT_ROWS if session.options.text else max(1, _BATCH_CELLS // frame.shape[1])
     table = Table(
         where=WHERE,
         format="DataFrame",
@@ -127,6 +135,11 @@ def read_frame(data: Any, session: Session) -> Reading:
             for start in range(0, len(frame), step)
         ),
     )
+    if session.options.text:
+        table.row_names = lambda: (
+            None if isinstance(frame.index, pd.RangeIndex) else as_names(frame.index)
+        )
+        return read_text_column(table, session, frame)
     if positions := find_triplets(table, session):
         return read_long(table, positions, session)
 
@@ -148,6 +161,18 @@ def read_frame(data: Any, session: Session) -> Reading:
     reading.source.levels, reading.variables_in_rows = levels, columns.variables_in_rows
     row_labels = frame.index if columns.label is None else frame.iloc[:, columns.label]
     return label(reading, lambda: as_names(row_labels), lambda: coder.names, WHERE)
+
+
+def _are_strings(data: Any) -> bool:
+    is_flat = isinstance(data, list | tuple | pd.Series) or getattr(data, "ndim", 0) == 1
+    return is_flat and any(isinstance(each, str) for each in islice(data, 100))
+
+
+@reads(None, _are_strings, BY_CONTENT)
+def _read_strings(data: Any, session: Session) -> Reading:
+    """A list or a Series of documents."""
+    options = replace(session.options, text=True)
+    return read_frame(pd.Series(data).to_frame("text"), replace(session, options=options))
 
 
 def read_series(columns: Mapping[str, tuple[Any, Any]], where: str, session: Session) -> Reading:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from iggl_dask.data.arrays import (
     LARGEST_STRIP_BYTES,
@@ -23,8 +24,9 @@ from iggl_dask.data.readers.nodes import (
     is_group,
     strings,
     unpacker,
+    values_of,
 )
-from iggl_dask.data.readers.omics import read_biom, read_loom, read_tenx
+from iggl_dask.data.readers.omics import read_biom, read_loom, read_tenx, with_obs
 from iggl_dask.data.reading import WHERE, Reading, Session, choose_key, listed
 from iggl_dask.data.registry import of_class, reads, seekable
 from iggl_dask.data.store.foreign import Witnessed, doubt_absent_chunks, open_zarr, place_of
@@ -115,9 +117,29 @@ def _read_anndata(group: Any, where: str, format: str, session: Session) -> Read
     reading = _read_matrix(group[paths[key]], where, format, session)
     reading.format = f"AnnData {format}"
     variables = {"raw/X": "raw/var", "raw.X": "raw.var"}.get(paths[key], "var")
-    return label(
-        reading, lambda: _index_of(group, "obs"), lambda: _index_of(group, variables), where
-    )
+    label(reading, lambda: _index_of(group, "obs"), lambda: _index_of(group, variables), where)
+    if "obs" in group:
+        frame = group["obs"]
+        is_old = not is_group(frame)
+        names = frame.dtype.names[1:] if is_old else frame.attrs.get("column-order", ())
+        with_obs(reading, as_names(names), lambda name: _column_of(group, name), session)
+    return reading
+
+
+def _column_of(group: Any, name: str) -> Any:
+    """A column of `obs`, in any of the ways in which AnnData has stored one."""
+    frame, is_ordered = group["obs"], False
+    node = frame[name] if is_group(frame) else checked(frame)[:][name]
+    if is_group(node) and "mask" in node:
+        return pd.Series(values_of(node["values"])).mask(checked(node["mask"])[:])
+    if is_group(node):
+        node, levels, is_ordered = node["codes"], node["categories"], node.attrs.get("ordered")
+    else:
+        paths = f"obs/__categories/{name}" if is_group(frame) else f"uns/{name}_categories"
+        if paths not in group:
+            return values_of(node)
+        levels = group[paths]
+    return pd.Categorical.from_codes(checked(node)[:], values_of(levels), bool(is_ordered))
 
 
 def _read_series(group: Any, where: str, session: Session) -> Reading | None:

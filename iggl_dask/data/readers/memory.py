@@ -10,6 +10,7 @@ from scipy import sparse
 from iggl_dask.data.arrays import dense_reading, label, sparse_reading
 from iggl_dask.data.matrices import check_two_dimensions
 from iggl_dask.data.readers.frames import read_frame
+from iggl_dask.data.readers.omics import with_obs
 from iggl_dask.data.reading import WHERE, Reading, Session, choose_key
 from iggl_dask.data.registry import BY_CONTENT, LAST, of_class, read_object, reads
 from iggl_dask.data.source import Source
@@ -76,7 +77,8 @@ def _read_anndata(data: Any, session: Session) -> Reading:
     holder = data.raw if key == "raw" else data
     matrix = data.layers[key] if key in layers else holder.X
     reading = _read_labelled(matrix, data.obs_names, holder.var_names, session)
-    reading.format = "AnnData"
+    reading.format, obs = "AnnData", data.obs.rename(columns=str)
+    with_obs(reading, list(obs), obs.__getitem__, session)
     return reading
 
 

@@ -73,6 +73,11 @@ def strings(node: Any) -> list[str]:
     return strings(node["values"])
 
 
+def values_of(node: Any) -> Any:
+    is_numeric = not is_group(node) and node.dtype.kind in "biuf"
+    return np.asarray(checked(node)[:]) if is_numeric else strings(node)
+
+
 @dataclass(frozen=True)
 class _Unpack:
     """Applies the CF conventions, by which xarray stores missing cells and packed numbers."""

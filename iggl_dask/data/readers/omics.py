@@ -1,11 +1,12 @@
 """Formats that keep genes or taxa in rows: 10x's HDF5, loom and BIOM."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from iggl_dask.data.arrays import compressed_reading, dense_reading, label, sparse_reading
@@ -14,7 +15,9 @@ from iggl_dask.data.limits import check_claim
 from iggl_dask.data.readers.nodes import SPARSE_PARTS, checked, strings
 from iggl_dask.data.reading import Reading, Session, choose_key, listed
 from iggl_dask.data.registry import Probe, reads
+from iggl_dask.data.store.attributes import Attributes
 
+_OBS_NAMES = "obs_names"
 _LOOM_GENES = "Gene", "var_names", "gene_names", "gene_name", "Accession"
 _LOOM_CELLS = "CellID", "obs_names", "cell_names", "cell_id"
 
@@ -23,6 +26,26 @@ def with_variables_in_rows(reading: Reading, observations: str, session: Session
     if session.wants_transpose(True):
         session.note(f"This is {reading.format} data, so the {observations} are read as the rows.")
     return replace(reading, variables_in_rows=True)
+
+
+def with_obs(
+    reading: Reading, names: Sequence[str], column: Callable[[str], Any], session: Session
+) -> None:
+    """Offer the cells' annotations as attributes. A name that is also a gene's means the gene."""
+    if session.wants_transpose():
+        return
+    genes = (reading.row_names() or ()) if reading.is_flipped else reading.source.names
+    cells = reading.source.names if reading.is_flipped else None
+    if not (own := sorted(set(names) - set(genes), key=list(names).index)):
+        return
+
+    def parts(asked: Sequence[str]) -> list[pd.DataFrame]:
+        values = (
+            (cells or reading.row_names()) if name == _OBS_NAMES else column(name) for name in asked
+        )
+        return [pd.DataFrame({n: pd.Series(v).array for n, v in zip(asked, values, strict=True)})]
+
+    reading.source.attributes = Attributes([*own, _OBS_NAMES], parts, _OBS_NAMES)
 
 
 def note_feature_types(types: Sequence[str], session: Session) -> None:

@@ -1,5 +1,6 @@
 """Tables in files: Parquet and Excel, and joining shards of these or of CSV."""
 
+import csv
 import datetime
 import re
 import warnings
@@ -13,13 +14,16 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from iggl_dask.data.corpus.documents import read_text_column
 from iggl_dask.data.files import Place, failures_of_reading
+from iggl_dask.data.limits import MAX_LINE_BYTES
 from iggl_dask.data.readers.spark_vectors import read_vectors, vector_columns
 from iggl_dask.data.reading import Reading, Session, choose_key, listed
-from iggl_dask.data.registry import LAST, Probe, reads, seekable
+from iggl_dask.data.registry import BY_CONTENT, LAST, Probe, reads, seekable
 from iggl_dask.data.tables.cells import Spelling
 from iggl_dask.data.tables.delimited import batch_of_rows, delimited_table
 from iggl_dask.data.tables.headers import Row, find_layout
+from iggl_dask.data.tables.json_lines import json_lines_table
 from iggl_dask.data.tables.labels import SAMPLE_ROWS
 from iggl_dask.data.tables.long_form import find_triplets, read_long
 from iggl_dask.data.tables.wide_form import Batch, Table, read_wide
@@ -51,8 +55,8 @@ def _parquet_table(place: Place, session: Session) -> Table:
         kept = [j for j, name in enumerate(schema.names) if name not in left_out]
 
         def batches() -> Iterator[Batch]:
-            start = 1
-            for rows in reader.iter_batches(max(1, min(2**20, _BATCH_CELLS // len(schema)))):
+            start, most = 1, SAMPLE_ROWS if session.options.text else 2**20
+            for rows in reader.iter_batches(max(1, min(most, _BATCH_CELLS // len(schema)))):
                 locate = partial(lambda row, start: f"{place}, row {start + row}", start=start)
                 yield Batch([rows.column(j) for j in kept], locate, spelling)
                 start += rows.num_rows
@@ -144,6 +148,8 @@ def read_tables(
     open_table: Callable[[Place, Session], Table], files: Sequence[Place], session: Session
 ) -> Reading:
     """Read files with the same columns as one table, so that they share their levels."""
+    if session.options.text:
+        session = _for_text(session)
     with failures_of_reading(files[0]):
         first = open_table(files[0], session)
     # A shard with the same header or none must not be judged afresh on its own few rows.
@@ -163,10 +169,20 @@ def read_tables(
     if keys and len(files) > 1:
         session.note(f"The partition keys in folder names are not read: {listed(sorted(keys))}.")
     table = replace(first, batches=batches)
+    if session.options.text:
+        return read_text_column(table, session)
     positions = find_triplets(table, session)
     reading = read_long(table, positions, session) if positions else read_wide(table, session)
     pa.default_memory_pool().release_unused()
     return reading
+
+
+def _for_text(session: Session) -> Session:
+    """A column is named, so there is a header. A cell may be long, and numbers hardly matter."""
+    session.resources.callback(csv.field_size_limit, csv.field_size_limit(MAX_LINE_BYTES))
+    header, decimal = session.options.header, session.options.decimal
+    settled = replace(session.options, header=header is not False, decimal=decimal or ".")
+    return replace(session, options=settled)
 
 
 def _column_order(shard: Table, first: Table) -> Sequence[int]:
@@ -186,6 +202,18 @@ def _column_order(shard: Table, first: Table) -> Sequence[int]:
 def _is_parquet(probe: Probe) -> bool:
     after = probe.start[4:5]  # a CSV may begin with a column called PAR1
     return probe.start.startswith(b"PAR1") and not after.isalnum() and after not in b',;\t "'
+
+
+@reads(
+    "jsonl",
+    lambda probe: re.match(rb'(\xef\xbb\xbf)?\s*\{\s*"', probe.start),
+    BY_CONTENT,
+    shards=True,
+)
+def _read_json_lines(files: Sequence[Place], session: Session) -> Reading:
+    with failures_of_reading(files[0]):
+        names = json_lines_table(files[0], session).names  # a shard may lack a key
+    return read_tables(partial(json_lines_table, names=names), files, session)
 
 
 @reads("parquet", _is_parquet, shards=True)

@@ -20,10 +20,11 @@ from iggl_dask.data.files import Place, failures_of_reading, failures_of_writing
 from iggl_dask.data.matrices import as_matrix, count_nonzero, csr_from, dense_ranges, sparse_ranges
 from iggl_dask.data.reading import Reading
 from iggl_dask.data.source import Block, Matrix, Ordered, Source
+from iggl_dask.data.store.attributes import FOLDER, Attributes, stored_attributes, write_attributes
 from iggl_dask.data.store.chunks import ArrayWriter, ChunkedArray
 from iggl_dask.errors import InputError, StorageError
 
-VERSION = 2  # only a store with ordered levels needs it; any other is written as version 1
+VERSION = 2  # only a store with ordered levels or attributes needs it
 MARKER = "iggl_store"
 DENSE_CHUNK_CELLS = 2**19  # each of these makes chunks of a few MB at most
 SPARSE_CHUNK_ENTRIES = 2**18
@@ -48,6 +49,7 @@ class StoreSource(Source):
             is_sparse=self.is_sparse,
             is_portable=True,
             n_nonzero=self.n_nonzero,
+            row_names=self.attributes.labels if self.attributes else lambda: None,
         )
 
     def blocks(self, max_bytes: int) -> list[Block]:
@@ -123,6 +125,7 @@ def open_store(place: Place) -> StoreSource | None:
             },
             place=place,
             n_nonzero=content["n_nonzero"],
+            attributes=stored_attributes(place, content[FOLDER]) if FOLDER in content else None,
             arrays={
                 name: ChunkedArray.from_manifest(place / name, content["arrays"][name])
                 for name in ("X", "X/data", "X/indices", "X/indptr")
@@ -173,9 +176,10 @@ def _move_into_place(draft: Place, place: Place, overwrite: bool) -> None:
     if not place.is_local:
         # Object stores cannot rename. The root's metadata goes first and comes back last.
         _mark_incomplete(place)
-        (place / "X").remove()
-        for file in (draft / "X").files():
-            file.copy_to(place / file.path.removeprefix(f"{draft.path}/"))
+        for part in ("X", FOLDER):
+            (place / part).remove()
+            for file in (draft / part).files():
+                file.copy_to(place / file.path.removeprefix(f"{draft.path}/"))
         (place / "zarr.json").write((draft / "zarr.json").read())
     elif replaces:
         old = _sibling(place, "old")
@@ -244,6 +248,7 @@ def write_store(
     *,
     levels: Mapping[int, Sequence[str]] | None = None,
     overwrite: bool = False,
+    attributes: Attributes | None = None,
 ) -> None:
     """Stream row blocks into a new store. It is sparse if the first block is."""
     names = [str(name) for name in names]
@@ -282,8 +287,10 @@ def write_store(
         }
         if ordered := [j for j, words in (levels or {}).items() if isinstance(words, Ordered)]:
             content["ordered"] = ordered
+        if attributes:
+            content[FOLDER] = write_attributes(draft, attributes)
         marker = {
-            "version": VERSION if ordered else 1,
+            "version": VERSION if ordered or attributes else 1,
             "checksum": _checksum(content),
             "content": content,
         }

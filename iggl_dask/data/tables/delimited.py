@@ -18,7 +18,7 @@ from iggl_dask.data.limits import MAX_LINE_BYTES, MAX_TABLE_COLUMNS, check_limit
 from iggl_dask.data.reading import Session, shortened
 from iggl_dask.data.tables.cells import Spelling
 from iggl_dask.data.tables.headers import Row, TableLayout, find_layout, usual_width
-from iggl_dask.data.tables.labels import SAMPLE_ROWS
+from iggl_dask.data.tables.labels import SAMPLE_ROWS, is_prose
 from iggl_dask.data.tables.wide_form import Batch, Table
 from iggl_dask.data.text import text_pieces
 from iggl_dask.errors import InputError
@@ -308,6 +308,12 @@ def delimited_table(place: Place, session: Session) -> Table:
         delimiter = delimiter or declared[1].decode()
         first_line, text = first_line + 1, text[declared.end() :]
     delimiter = delimiter or _find_delimiter(text)
+    if delimiter == " " and not session.options.delimiter:
+        title, *lines = text[: 2**16].decode(errors="replace").splitlines()
+        is_one_text = (
+            len(title.split()) == 1 and place.plain_name.endswith(".csv") and is_prose(lines)
+        )
+        delimiter = "," if session.options.text or is_one_text else " "
     rows = _leading_rows(first_line, text, delimiter, SAMPLE_ROWS)
     if len(rows) < 2:
         rows = list(_rows(place, first_line, text, delimiter))

@@ -1,7 +1,7 @@
 """Which columns of a table are data, and which only label or describe its rows."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,14 @@ import numpy as np
 from iggl_dask.data.reading import Session, listed, shortened
 from iggl_dask.data.tables.cells import DATE, Spelling
 from iggl_dask.data.tables.exports import export_of
+from iggl_dask.errors import InputError
 
 SAMPLE_ROWS = 1000  # enough to tell identifiers from values that repeat
 _FEWEST_ROWS = 10  # to tell a run of numbers from chance
 _NEAR_AN_END = 100  # of a wide table, only so many columns at each end are judged by their cells
 _FEW_DATES = 12  # so few, in the midst of a table, are categories
+_WIDEST_OF_TEXT = 12  # columns; in a wider table, text is a remark beside the data
+_LETTER, _UNSPACED = re.compile(r"[^\W\d_]"), re.compile("[\u0e00-\u0eff\u3040-\u9fff]")
 _UNNAMED = re.compile(r"|Unnamed: 0(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1")
 IDENTIFIER = re.compile(r"(?i:id|subject|participant|.*[_ .]id)|.*[a-z]I[dD]")
 _KEY = re.compile(
@@ -74,6 +77,37 @@ def _later_label_kind(
     return None if kind == "dates" and len(set(cells)) <= _FEW_DATES else kind
 
 
+def is_prose(cells: Sequence[str], fewest_words: int = 6) -> bool:
+    """Whether most cells are running text, in a script with or without spaces."""
+    tokens = " ".join(cell[:2000] for cell in cells).split()
+    n_words = sum(
+        1 + len(_UNSPACED.findall(token)) / 2 for token in tokens if _LETTER.search(token)
+    )
+    is_filled = 2 * sum(map(bool, cells)) > len(cells)
+    return is_filled and n_words >= max(fewest_words * len(cells), 0.6 * len(tokens))
+
+
+def label_among(tops: Mapping[str, list[str]]) -> str | None:
+    """The first of these columns that can name the rows, by their first cells."""
+    kinds = {name: _label_kind(name, cells, Spelling()) for name, cells in tops.items()}
+    return next((name for name in tops if kinds[name] not in (None, "dates")), None)
+
+
+def _refuse_prose(
+    names: Sequence[str], top: Callable[[int, int], list[str]], session: Session
+) -> None:
+    """Beside a few other columns, text is likely the data itself."""
+    options, named = session.options, {*session.needs.named, *session.options.categorical}
+    for position, name in enumerate(names if len(names) <= _WIDEST_OF_TEXT else ()):
+        cells = top(position, 100) if name not in named and options.index_column is None else []
+        if is_prose(cells) and 2 * len(set(cells)) > len(cells):
+            raise InputError(
+                f"Column {shortened(name)} holds running text. To count its words, name it with "
+                "--text (text=). To fit the other columns, name it with --exclude, or pass "
+                "--index-column if it comes first."
+            )
+
+
 def _annotations(names: Sequence[str], session: Session) -> tuple[set[str], bool]:
     """The columns that a program adds to its data, and whether it puts variables in rows."""
     export = None if session.options.index_column is False else export_of(names)
@@ -101,6 +135,8 @@ def find_columns(
     """Judge the columns. `top(position, count)` gives the first cells of one, as text."""
     needs, asked = session.needs, session.options.index_column
     left_out, in_rows = _annotations(names, session)
+    if not left_out:
+        _refuse_prose(names, top, session)
     if session.wants_transpose(in_rows):  # once transposed, they could no longer be excluded
         own = set(needs.excluded) & set(names)
         left_out |= {name for name in own - set(top(0, SAMPLE_ROWS)) if not name.isdigit()}
@@ -121,6 +157,8 @@ def find_columns(
         session.note(
             f"The {'' if data else 'leading '}column {shortened(name or '(unnamed)')} holds "
             f"{kind}, so it is not a variable; to keep it, pass --no-index-column."
+            + " To count its words instead, name it with --text."
+            * is_prose(top(position, 20))
         )
         label = position if label is None or not (data or in_rows) else label
     session.left_out |= left_out

@@ -79,7 +79,7 @@ def _identifiers(source: Source, seen: Survey, columns: np.ndarray) -> Iterator[
     n, is_whole = seen.n_rows, seen.is_count
     is_run = is_whole & (seen.high - seen.low == n - 1) & (n >= _FEWEST_ROWS)
     is_run &= np.isclose(seen.variance, (n * n - 1) / 12, rtol=1e-5)
-    is_key = is_whole & (seen.n_nonzero > 0.9 * n)
+    is_key = is_whole & (seen.n_nonzero > 0.9 * n) & (seen.mean > 4)  # unlike a word in every row
     found = [
         source.names[j]
         for j in columns[(is_run | is_key)[columns]]

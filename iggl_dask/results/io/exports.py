@@ -6,6 +6,7 @@ import os
 import re
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from iggl_dask.data.files import explained, reaching
@@ -79,8 +80,11 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
     return f"{','.join(header)}\n{rows}".encode(errors="backslashreplace")
 
 
-def to_networkx(result: ResultData) -> "nx.Graph":
+def to_networkx(result: ResultData, *, signed: bool = True) -> "nx.Graph":
     """The network, with the signed partial correlation as each edge's `weight`.
+
+    networkx's algorithms take no negative weight. With `signed=False` the `weight` is the size, and
+    each edge also has its `sign`, and a `distance` of 1/size for shortest paths.
 
     A path gives its chosen graph, and a study its stable graph. A comparison gives the edges of all
     groups, each with its largest size.
@@ -89,11 +93,11 @@ def to_networkx(result: ResultData) -> "nx.Graph":
 
     fit, edges = result._fit(), result._network()
     network = nx.Graph()
-    network.add_nodes_from(
-        (name, {"loss": loss}) for name, loss in zip(fit.names, fit.losses, strict=True)
-    )
-    # `strength` serves the algorithms that take no negative weight.
-    values = edges.drop(columns=["source", "target"]).assign(strength=edges["weight"].abs())
+    network.add_nodes_from(result.nodes.assign(loss=fit.losses).to_dict("index").items())
+    size = edges["weight"].abs()
+    values = edges.drop(columns=["source", "target"]).assign(strength=size)
+    if not signed:
+        values = values.assign(weight=size, sign=np.sign(edges["weight"]), distance=1 / size)
     network.add_edges_from(
         zip(edges["source"], edges["target"], values.to_dict("records"), strict=True)
     )
@@ -108,7 +112,7 @@ def _graphml_bytes(result: ResultData, labels: Labels) -> bytes:
     groups = {name: label for name, label in given if label is not None}
     # Gephi and yEd would show an attribute called `label` in place of the name.
     nx.set_node_attributes(network, groups, "group")
-    for text in (*network, *groups.values()):
+    for text in (*result._fit().coordinates, *network, *groups.values()):
         if _NOT_XML.search(text):
             raise InputError(
                 f"GraphML cannot hold the control character in {text!r}. "

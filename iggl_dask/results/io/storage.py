@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from iggl_dask._version import __version__
 from iggl_dask.data.files import explained, reaching
-from iggl_dask.errors import StorageError
+from iggl_dask.errors import IgglWarning, StorageError, without_secrets
 from iggl_dask.results.base import Labels, Location, ResultData
 from iggl_dask.results.comparison import ComparisonData
 from iggl_dask.results.io.exports import csv_bytes
@@ -23,7 +24,7 @@ from iggl_dask.results.views.report import report_bytes
 _VERSION = 2
 _FORMAT = "iggl-result"
 _STORE = "result.zarr"
-_MANIFEST = "zarr.json"
+_MANIFEST, _NODES = "zarr.json", "nodes.csv"
 _CHUNK_LENGTH = 1 << 22  # 32 MB of doubles; most arrays are then one file
 _STORE_KEY = re.compile(r"\w+/(zarr\.json|c/\d+)")
 # How each output begins, which tells it from a user's file of the same name.
@@ -31,6 +32,7 @@ _OPENINGS = {
     "edges.csv": b"source,target,partial_correlation",
     "stable_edges.csv": b"source,target,partial_correlation",
     "changed_edges.csv": b"source,target,partial_correlation",
+    _NODES: b"name,community,degree,strength,",
     "scores.csv": b"lam,n_edges,",
     "report.html": b"<!doctype html>\n<!-- iggl-dask report -->",
 }
@@ -47,7 +49,7 @@ def save(
     labels: Labels = None,
     storage_options: Any = None,
 ) -> None:
-    """Write `edges.csv`, `report.html` and `result.zarr`: all of them, or none.
+    """Write `edges.csv`, `nodes.csv`, `report.html` and `result.zarr`: all, or none.
 
     A path adds `scores.csv`, a study `stable_edges.csv`, and a comparison `changed_edges.csv`.
 
@@ -74,6 +76,15 @@ def save(
     store = {f"{_STORE}/{key}": content for key, content in _store_files(result).items()}
     with reaching(storage_options), explained(f"write to {out}", _WRITE_FIX):
         folder = open_folder(out)
+        # The first release wrote no nodes.csv, so users may keep their own beside a result.
+        if not folder.exists(_NODES) or _is_ours(folder, _NODES):
+            files[_NODES] = csv_bytes(result.nodes.reset_index())
+        else:
+            warnings.warn(
+                f"{_NODES} in {without_secrets(str(out))} is not ours, so it was left as it is.",
+                IgglWarning,
+                stacklevel=2,
+            )
         folder.publish(files | store, _to_replace(folder, out, [*files, _STORE], overwrite))
 
 
@@ -81,7 +92,7 @@ def check_destination(out: Location, overwrite: bool = False) -> None:
     """Refuse now a place that `save` would refuse after the work."""
     with explained(f"write to {out}", _WRITE_FIX):
         folder = open_folder(out)
-        _to_replace(folder, out, _OUTPUTS, overwrite)
+        _to_replace(folder, out, [name for name in _OUTPUTS if name != _NODES], overwrite)
         folder.probe()
 
 

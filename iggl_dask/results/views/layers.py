@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from iggl_dask.results.comparison import ComparisonData
-from iggl_dask.results.views.scene import GREY, PALETTE, Scene, edge_ends, emphasis_of, sign_colours
+from iggl_dask.results.edges import edge_ends
+from iggl_dask.results.views.scene import GREY, PALETTE, Scene, emphasis_of, sign_colours
 
 _FAINT, _BOLD = 0.12, 0.9
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-_SMALLEST_ISLAND = 5  # smaller components read better in rows
-_RESOLVED = 2000  # nodes
+from iggl_dask.results.communities import components_of, members_of, small_components
+
 _PIVOTS = 200  # nodes whose distances place the rest, so that the cost stays linear
 _STRESS_STEPS, _RELAX_STEPS, _GRID = 40, 90, 90  # each trades time for a tidier picture
 # The least distance between nodes of different communities.
@@ -21,66 +21,19 @@ _STRETCH = (1.1, 1.8)
 _ASPECT = 1.4  # of a landscape page
 
 
-def communities_of(affinity: sparse.csr_array) -> np.ndarray:
-    """Each node's community, from symmetric weights that are not negative.
-
-    Those of the larger components come first, from the largest. A node without an edge has -1.
-    """
-    component, ashore = _components(affinity)
-    community = np.full(len(component), -1)
-    if ashore.any():
-        community[ashore] = _communities(affinity[ashore][:, ashore])
-    for number, nodes in enumerate(_small_components(component, ashore), community.max() + 1):
-        community[nodes] = number if len(nodes) > 1 else -1
-    return community
-
-
 def arrange(affinity: sparse.csr_array, community: np.ndarray) -> np.ndarray:
     """Each node's (x, y)."""
-    component, ashore = _components(affinity)
+    component, ashore = components_of(affinity)
     points = np.zeros((len(component), 2))
     if ashore.any():
         points[ashore] = _islands(affinity[ashore][:, ashore], community[ashore])
-    _shelve(points, _small_components(component, ashore), ashore)
+    _shelve(points, small_components(component, ashore), ashore)
     width, height = np.ptp(points, axis=0) + 1
     return points * [np.clip(_ASPECT * height / width, *_STRETCH), 1]
 
 
-def _components(affinity: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's component, and whether that is large enough for an island."""
-    _, component = csgraph.connected_components(affinity, directed=False)
-    return component, np.bincount(component)[component] >= _SMALLEST_ISLAND
-
-
-def _small_components(component: np.ndarray, ashore: np.ndarray) -> list[np.ndarray]:
-    return sorted(_members(component, ~ashore), key=len, reverse=True)
-
-
-def _members(group: np.ndarray, among: np.ndarray | bool = True) -> list[np.ndarray]:
-    nodes = np.flatnonzero(np.broadcast_to(among, group.shape))
-    nodes = nodes[np.argsort(group[nodes], kind="stable")]
-    return np.split(nodes, np.flatnonzero(np.diff(group[nodes])) + 1) if len(nodes) else []
-
-
-def _communities(affinity: sparse.csr_array) -> np.ndarray:
-    import networkx as nx
-
-    upper = sparse.triu(affinity).tocoo()
-    network = nx.empty_graph(affinity.shape[0])
-    network.add_weighted_edges_from(
-        zip(upper.row.tolist(), upper.col.tolist(), upper.data.tolist(), strict=True)
-    )
-    # At the usual resolution, a large graph's communities would have thousands of members.
-    resolution = max(1.0, len(network) / _RESOLVED)
-    found = nx.community.louvain_communities(network, resolution=resolution, seed=0, threshold=1e-4)
-    community = np.zeros(affinity.shape[0], int)
-    for number, nodes in enumerate(sorted(found, key=lambda nodes: (-len(nodes), min(nodes)))):
-        community[list(nodes)] = number
-    return community
-
-
 def _islands(affinity: sparse.csr_array, community: np.ndarray) -> np.ndarray:
-    members = _members(community)
+    members = members_of(community)
     belongs = sparse.csr_array((np.ones(len(community)), (np.arange(len(community)), community)))
     pull = affinity @ belongs
     radii = 0.62 * np.sqrt(np.bincount(community))

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import re
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -14,6 +15,7 @@ import pandas as pd
 from iggl_dask._version import __version__
 from iggl_dask.results.base import Labels, ResultData, plain_value
 from iggl_dask.results.comparison import ComparisonData
+from iggl_dask.results.edges import edge_ends
 from iggl_dask.results.stability import StudyData
 from iggl_dask.results.views import charts, summary
 from iggl_dask.results.views.layers import Layer, layers_of
@@ -24,7 +26,6 @@ from iggl_dask.results.views.scene import (
     NEGATIVE,
     POSITIVE,
     Scene,
-    edge_ends,
     make_scene,
 )
 from iggl_dask.results.views.still import make_still
@@ -44,6 +45,8 @@ _HEADINGS = {
     "p_value": "p",
     "q_value": "q",
     "sign_agreement": "same sign",
+    "strength_lower": "strength 2.5%",
+    "strength_upper": "strength 97.5%",
 }
 
 
@@ -70,6 +73,7 @@ def report_bytes(result: ResultData, labels: Labels = None) -> bytes:
         doubtful = frequent[frequent["frequency"] < result.cutoff].head(MOST_EDGES)
     scene = make_scene(result, labels, may_split=True, extra=doubtful)
     tables = {"edges": _edge_table(fit.names, edges.head(_MOST_TABLE_ROWS))}
+    tables["nodes"] = _node_table(result.nodes)
     scores = getattr(result, "scores", None)
     scores = scores if isinstance(scores, pd.DataFrame) else fit.selection
     if scores is not None and fit.edge_tests is None and not isinstance(result, ComparisonData):
@@ -97,6 +101,7 @@ def report_bytes(result: ResultData, labels: Labels = None) -> bytes:
     return page.render(
         **_words(result),
         version=__version__,
+        subject=_subject(fit.settings | result.settings),
         is_shrunk=fit.edge_tests is None,
         cutoff=result.cutoff if isinstance(result, StudyData) else None,
         least_frequency=min(data.get("frequency") or [1.0]),
@@ -156,6 +161,12 @@ def _words(result: ResultData) -> dict[str, Any]:
     }
 
 
+def _subject(settings: dict[str, Any]) -> str:
+    """The last part of the data's path; with a pattern, its folder too."""
+    parts = str(settings.get("data", "")).rstrip("/").split("/")
+    return "/".join(parts[-2:] if re.search(r"[*?]", parts[-1]) else parts[-1:])
+
+
 def _applied(result: ResultData) -> dict[str, Any]:
     """The settings that had an effect."""
     settings = result._fit().settings | result.settings
@@ -196,7 +207,6 @@ def _network_data(scene: Scene, losses: list[str]) -> dict[str, Any]:
     rounded = ("points", "size", "prominence", "emphasis", "opacity")
     return {
         **{name: np.round(getattr(scene, name), 3).tolist() for name in rounded},
-        "lone_spacing": scene.lone_spacing,
         "atlas": scene.atlas and {k: np.round(v, 2).tolist() for k, v in vars(scene.atlas).items()},
         "names": scene.names,
         "losses": losses,
@@ -228,3 +238,12 @@ def _edge_table(names: list[str], edges: pd.DataFrame) -> list[dict[str, Any]]:
     ends = zip(("source", "target"), edge_ends(names, edges).T, strict=True)
     nodes = [{"key": end, "title": end, "nodes": column.tolist()} for end, column in ends]
     return nodes + _columns(edges.drop(columns=["source", "target"]))
+
+
+def _node_table(nodes: pd.DataFrame) -> list[dict[str, Any]]:
+    order = np.argsort(-nodes["strength"].to_numpy(), kind="stable")
+    shown = nodes.assign(community=nodes["community"].where(nodes["community"] >= 0)).round(3)
+    return [
+        {"key": "variable", "title": "variable", "nodes": order.tolist()},
+        *_columns(shown.iloc[order]),
+    ]

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from iggl_dask.errors import InputError
 from iggl_dask.results.base import Labels, ResultData
+from iggl_dask.results.communities import affinity_of, communities_of
+from iggl_dask.results.edges import edge_ends
 from iggl_dask.results.views.atlas import Atlas, make_atlas
-from iggl_dask.results.views.layout import arrange, communities_of
+from iggl_dask.results.views.layout import arrange
 
 MOST_EDGES = 20_000  # more make the canvas stutter
 _MOST_NODES = 5000  # in one picture of the report
@@ -71,16 +72,17 @@ def make_scene(
     is_split = may_split and (len(names) > _MOST_NODES or len(edges) > MOST_EDGES)
     drawn = edges if is_split else edges.head(MOST_EDGES)
     ends, weight = edge_ends(names, drawn), drawn["weight"].to_numpy(float)
-    upper = sparse.csr_array((np.abs(weight) + 1e-12, tuple(ends.T)), shape=(len(names),) * 2)
-    affinity = upper + upper.T
-    # In a sparse graph a few very strong pairs, like "los angeles", would outweigh whole topics.
-    if affinity.nnz < 0.1 * len(names) ** 2:
-        affinity = affinity.sqrt()
-    community = communities_of(affinity)
-    points = np.zeros((len(names), 2)) if is_split else arrange(affinity, community)
+    affinity = affinity_of(names, drawn)
+    community = result._community if len(drawn) == len(edges) else communities_of(affinity)
+    points, placed = np.zeros((len(names), 2)), np.full(len(names), not is_split)
+    if may_split and not is_split:  # the report lists variables without an edge, and draws none
+        placed = community >= 0
+        placed[[] if extra is None else edge_ends(names, extra).ravel()] = True
+    if placed.any():
+        points[placed] = arrange(affinity[placed][:, placed], community[placed])
     strength = affinity.sum(axis=1)
     colourings = [_by_community(names, community, strength)]
-    lone = np.flatnonzero(community < 0)
+    lone = np.flatnonzero((community < 0) & placed)
     if given is not None:
         colourings.insert(0, _by_label(given, points, community))
         points[lone[np.argsort(colourings[0].group[lone], kind="stable")]] = points[lone]
@@ -92,6 +94,7 @@ def make_scene(
         )
     emphasis = emphasis_of(weight, usual)
     # Long edges fade, the more so when there are many, or they would bury the communities.
+    # The strongest do not.
     bridge = community[ends[:, 0]] != community[ends[:, 1]]
     fade = np.where(bridge, np.clip(12 / np.sqrt(bridge[: len(usual)].sum() + 1), 0.15, 1), 1) ** (
         not is_split
@@ -105,7 +108,7 @@ def make_scene(
         ends=ends,
         weight=weight,
         emphasis=emphasis,
-        opacity=(0.14 + 0.6 * emphasis) * fade,
+        opacity=(0.14 + 0.6 * emphasis) * (fade + (1 - fade) * emphasis**4),
         edge_colours=sign_colours(weight),
         colourings=colourings,
         lone_spacing=float(np.hypot(*(points[lone] - points[lone[:1]]).T)[1:].min(initial=9)),
@@ -121,11 +124,6 @@ def emphasis_of(weight: np.ndarray, usual: np.ndarray) -> np.ndarray:
 
 def sign_colours(weight: np.ndarray) -> list[str]:
     return [NEGATIVE if each < 0 else POSITIVE for each in weight]
-
-
-def edge_ends(names: list[str], edges: pd.DataFrame) -> np.ndarray:
-    position = {name: k for k, name in enumerate(names)}
-    return np.column_stack([edges[end].map(position).to_numpy(int) for end in ("source", "target")])
 
 
 def node_labels(names: list[str], labels: Labels) -> list[str | None] | None:

@@ -207,10 +207,11 @@ def _comparison(comparison: ComparisonData) -> Facts:
 
 
 def _edge_lines(edges: pd.DataFrame) -> list[str]:
-    pairs = [
-        f"{printable(source)} -- {printable(target)}"
-        for source, target in zip(edges["source"], edges["target"], strict=True)
-    ]
+    def ends(end: str) -> list[str]:
+        levels = edges.get(f"{end}_level", [""] * len(edges))
+        return [printable(f"{a}={b}" if b else a) for a, b in zip(edges[end], levels, strict=True)]
+
+    pairs = list(map(" -- ".join, zip(ends("source"), ends("target"), strict=True)))
     width = min(max(map(len, pairs)), 2 * _NAME_WIDTH)
     lines = []
     sizes = edges.filter(regex="^partial_correlation").to_numpy()

@@ -1,6 +1,8 @@
 // The canvas. force-graph pans, zooms and draws the edges; nodes and labels keep their size on
 // screen, and a label is drawn only where it finds room.
 class Network {
+  static MOST_VALUES = 60;
+
   constructor(element, data, onPick) {
     this.element = element;
     this.inks = data.inks;
@@ -20,12 +22,10 @@ class Network {
       shown: true,
     }));
     this.byRank = [...this.nodes].sort((a, b) => b.rank - a.rank);
-    this.drawn = this.lone = [];
+    this.drawn = [];
     this.admit(this.links);
-    this.loneSpacing = data.lone_spacing;
     this.colouring = data.colourings[0];
     this.focus = this.chosen = this.hovered = null;
-    this.loneOf = "an edge";
     this.labels = [];
     this.widths = new Map();
     this.graph = new ForceGraph(element)
@@ -36,7 +36,7 @@ class Network {
       .enableNodeDrag(false)
       // Until the network is in use, the wheel scrolls the page.
       .enableZoomInteraction((event) => this.engaged || event.ctrlKey || event.metaKey)
-      .maxZoom(400)
+      .maxZoom(600)
       .nodeVisibility(false)
       .linkVisibility((link) => link.shown && !(this.moving && link.minor))
       .onZoom(() => this.move())
@@ -44,7 +44,8 @@ class Network {
       .linkWidth((link) => this.linkWidth(link))
       .onRenderFramePre((context, unit) => this.paintGround(context, unit))
       .onRenderFramePost((context, unit) => this.paintNodes(context, unit));
-    if (!data.atlas) this.draw(this.nodes, this.links);
+    this.isWhole = !data.atlas;
+    if (this.isWhole) this.draw(this.nodes.filter((node) => node.links.length), this.links);
     new ResizeObserver(() => {
       this.graph.width(element.clientWidth).height(element.clientHeight);
       this.frame(this.framed, 0);
@@ -70,7 +71,7 @@ class Network {
   // Put these on the canvas, in place of what was there.
   draw(nodes, links) {
     this.drawn = [...nodes].sort((a, b) => b.rank - a.rank);
-    this.lone = nodes.length > 1 ? nodes.filter((node) => !node.size) : [];
+    this.drawnLinks = links;
     this.hovered = null;
     links.forEach((link, k) => (link.minor = k >= 2500));
     this.graph.graphData({ nodes, links });
@@ -106,6 +107,9 @@ class Network {
   }
 
   frame(nodes = this.drawn, duration = 350) {
+    const drawn = new Set(this.drawn);
+    nodes = nodes.filter((node) => drawn.has(node));
+    if (!nodes.length && this.framed) return;
     this.framed = nodes;
     if (!nodes.length) return;
     const span = (axis) =>
@@ -115,7 +119,7 @@ class Network {
       );
     const [[left, right], [top, bottom]] = [span("x"), span("y")];
     const { clientWidth: width, clientHeight: height } = this.element;
-    const unit = Math.min((width - 130) / (right - left), (height - 64) / (bottom - top), 80);
+    const unit = Math.min((width - 130) / (right - left), (height - 90) / (bottom - top), 260);
     this.graph.centerAt((left + right) / 2, (top + bottom) / 2, duration);
     this.graph.zoom(Math.max(unit, 0.1), duration);
   }
@@ -144,13 +148,13 @@ class Network {
   }
 
   linkWidth(link) {
-    const scale = Math.min(Math.max(this.unit / 18, 0.45), 2.2);
+    const scale = Math.min(Math.max(this.unit / 18, 0.45), 2.2 + this.unit / 150);
     return (0.6 + Math.round(link.emphasis * 4) * 0.45) * scale;
   }
 
   radius(node) {
     if (node.reach) return node.reach * this.unit;
-    return Math.max(1.2, Math.min(this.unit, 26) * (0.14 + 0.27 * node.size));
+    return Math.max(1.2, Math.min(this.unit, 26 + this.unit / 12) * (0.14 + 0.27 * node.size));
   }
 
   paintGround(context, unit) {
@@ -163,7 +167,8 @@ class Network {
     }
     const inView = ({ left, top, reach = 1 }) =>
       Math.max(-left, left - width, -top, top - height) < reach * unit;
-    this.visible = this.drawn.filter(inView);
+    // One that only doubtful edges reach appears with them.
+    this.visible = this.drawn.filter((node) => inView(node) && (node.size || node.links.length || node === this.chosen));
     this.onScreen(context, () => {
       context.fillStyle = "#fff";
       context.fillRect(0, 0, width, height);
@@ -234,24 +239,40 @@ class Network {
     }
     const [w, h] = [this.widths.get(key) / 2 + 3, label.size * 0.6 + 1];
     const sides = label.gap && label.node ? [[0, -1], [0, 1], [1, 0], [-1, 0]] : [[0, 0], [0, -1], [0, 1]];
-    if (this.focus || this.unit > 24) sides.push([0.8, -1], [0.8, 1], [-0.8, -1], [-0.8, 1]);
+    if (label.isValue) sides.length = 1;
+    else if (this.focus || this.unit > 24) sides.push([0.8, -1], [0.8, 1], [-0.8, -1], [-0.8, 1]);
     return sides.map(([dx, dy]) => {
       const [x, y] = [label.x + dx * (w + label.gap), label.y + dy * (h + label.gap)];
       return { ...label, font, x, y, w, h };
     });
   }
 
+  // Where few edges are lit, each shows its value.
+  valueLabels() {
+    const isLit = ({ source, target }) =>
+      this.chosen ? source === this.chosen || target === this.chosen : this.isLit(source) && this.isLit(target);
+    const lit = (this.drawnLinks ?? []).filter((link) => link.shown && link.opacity && !link.source.reach && isLit(link));
+    if (lit.length > Network.MOST_VALUES || this.showsChanges) return [];
+    return lit
+      .filter(({ source, target }) => Math.hypot(source.left - target.left, source.top - target.top) > 60)
+      .map(({ source, target, weight }) => ({
+        text: (weight < 0 ? "−" : "") + Math.abs(weight).toFixed(2),
+        x: (source.left + target.left) / 2,
+        y: (source.top + target.top) / 2,
+        colour: weight < 0 ? this.inks.negative : this.inks.positive,
+        ...{ size: 11, gap: 0, isValue: true },
+      }));
+  }
+
   placeLabels(context) {
     const { clientWidth: width, clientHeight: height } = this.element;
     const { captions, titles, colours } = this.colouring;
     const lit = this.visible.filter((node) => this.isLit(node));
-    // From afar, lone nodes go unnamed, and weak nodes leave room to see the picture.
+    // From afar, weak nodes leave room to see the picture.
     const crowded = this.unit < 24 && lit.length > 150;
-    const nameLone = this.unit * this.loneSpacing > 38 || (this.focus && lit.length < 40);
-    const named = lit.filter((node) => node.links.length || nameLone);
     const first = lit.includes(this.chosen) ? [this.chosen] : [];
-    const wanted = [...new Set([...first, ...named])].map((node) => this.nodeLabel(node));
-    if (!this.focus && this.unit < 45 && this.drawn.length === this.nodes.length && this.drawn.length >= 60) {
+    const wanted = [...new Set([...first, ...lit])].map((node) => this.nodeLabel(node));
+    if (!this.focus && this.unit < 45 && this.isWhole && this.drawn.length >= 60) {
       const texts = captions.map(([group, x, y]) => ({
         text: titles[group].slice(0, 32),
         x: this.origin.x + x * this.unit,
@@ -261,15 +282,7 @@ class Network {
       }));
       wanted.unshift(...texts);
     }
-    if (this.lone.length && !this.focus) {
-      const extreme = (pick, key) => this.lone.map((node) => node[key]).reduce((a, b) => pick(a, b));
-      wanted.unshift({
-        text: `${this.lone.length.toLocaleString("en")} without ${this.loneOf}`,
-        x: (extreme(Math.min, "left") + extreme(Math.max, "left")) / 2,
-        y: extreme(Math.min, "top") - (nameLone ? 34 : 11),
-        ...{ size: 11, gap: 0, colour: "#6b7685" },
-      });
-    }
+    wanted.push(...this.valueLabels());
     const air = crowded ? 2 : 0;
     const covers = (spot, x, y, w, h) =>
       Math.abs(spot.x - x) < spot.w + w && Math.abs(spot.y - y) < spot.h + h;

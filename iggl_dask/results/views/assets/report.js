@@ -29,10 +29,13 @@ function nodeEntry(node, ...values) {
   return entry(network.colourOf(node), node.name, () => choose(node, true), ...shown);
 }
 
-function fillPanel(top, items, toEntry, most = MOST_ENTRIES) {
+function entries(items, toEntry, most = MOST_ENTRIES) {
   const rest = items.length - most;
-  const entries = items.slice(0, most).map(toEntry);
-  byId("panel").replaceChildren(...top, ...entries, rest > 0 ? hint(`and ${rest} more`) : "");
+  return [...items.slice(0, most).map(toEntry), rest > 0 ? hint(`and ${rest.toLocaleString("en")} more`) : ""];
+}
+
+function fillPanel(top, items, toEntry, most) {
+  byId("panel").replaceChildren(...top, ...entries(items, toEntry, most));
   byId("panel").scrollTop = 0;
 }
 
@@ -64,12 +67,31 @@ function overview() {
   );
 }
 
+// Variables without an edge are listed, and never drawn.
+const loneNodes = () => network.nodes.filter(({ links }) => !links.length);
+const loneTitle = () => `${count(loneNodes().length, "variable")} without ${frequency ? "such an" : "an"} edge`;
+
+function showLone() {
+  showAgain = showLone;
+  const nodes = loneNodes();
+  const top = heading(loneTitle());
+  const filter = make("input", { type: "search", placeholder: "Filter these", ariaLabel: "Filter these" });
+  const list = make("div");
+  filter.oninput = () => {
+    const found = nodes.filter(({ name }) => name.toLowerCase().includes(filter.value.trim().toLowerCase()));
+    list.replaceChildren(...entries(found, (node) => nodeEntry(node, "")));
+  };
+  filter.oninput();
+  byId("panel").replaceChildren(top, make("p", {}, filter), list);
+}
+
 function reset() {
   overview();
   network.frame();
 }
 
 function showGroup(title, nodes) {
+  if (title === "no edges" && !nodes.some(({ links }) => links.length)) return showLone();
   showAgain = () => showGroup(title, nodes);
   atlas?.open(nodes);
   network.light(atlas ? null : nodes);
@@ -117,6 +139,7 @@ function admitEdges() {
       Object.assign(link, { weight: weight[id], emphasis: emphasis[id], opacity: opacity[id], ink: inks[ink[id]] });
     }
     links = links.filter((link) => link.opacity);
+    network.showsChanges = key.length > 0;
     byId("layer-key").replaceChildren(...key.map(([colour, text]) => {
       const line = make("i", { className: "line" });
       line.style.background = colour;
@@ -128,6 +151,7 @@ function admitEdges() {
   }
   for (const link of network.links) link.shown = false;
   network.admit(links);
+  Object.assign(byId("lone"), { textContent: loneTitle(), hidden: !loneNodes().length });
   const strength = (link) => (link.ink ? link.emphasis : 0) + Math.abs(link.weight) / (link.ink ? 1e3 : 1);
   strongestFirst = [...links].sort((a, b) => strength(b) - strength(a));
   Object.assign(byId("edge-count"), { max: links.length, value: links.length });
@@ -167,7 +191,7 @@ byId("picture").onclick = () => {
 
 byId("controls").oninput = ({ target }) =>
   ["frequency", "layer"].includes(target.id) ? admitEdges() : filterEdges();
-if (frequency) network.loneOf = "a stable edge";
+byId("lone").onclick = showLone;
 for (const sign of ["positive", "negative"]) {
   document.documentElement.style.setProperty(`--${sign}`, scene.inks[sign]);
 }

@@ -22,9 +22,17 @@ function bar(value, largest) {
 function showTable(holder, columns, names, onNode) {
   const PAGE = 15;
   const percent = (value) => `${+(100 * value).toFixed(1)}%`;
+  const fixed = (value) => value.toFixed(3);
   const chance = (value) => (value < 1e-99 ? "< 1e-99" : small(value));
   const formats = {
     partial_correlation: signed,
+    expected_influence: signed,
+    strength: fixed,
+    strength_lower: fixed,
+    strength_upper: fixed,
+    bridge_strength: fixed,
+    predictability: percent,
+    community: String,
     lower: signed,
     upper: signed,
     standard_error: small,

@@ -8,9 +8,9 @@ import numpy as np
 
 from iggl_dask import losses
 from iggl_dask.data.source import Ordered, Source
+from iggl_dask.design.choices.whole_numbers import LONGEST_RATING_SCALE, NotCounts
 from iggl_dask.design.columns import Finder
 from iggl_dask.design.survey import Survey
-from iggl_dask.design.whole_numbers import LONGEST_RATING_SCALE, NotCounts
 from iggl_dask.errors import InputError
 from iggl_dask.losses import CustomLoss, Loss
 from iggl_dask.options import offer

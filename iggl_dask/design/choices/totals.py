@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iggl_dask.design.choices.whole_numbers import LONGEST_RATING_SCALE, NotCounts
 from iggl_dask.design.survey import Survey
-from iggl_dask.design.whole_numbers import LONGEST_RATING_SCALE, NotCounts
 from iggl_dask.losses import Loss
 
 _FEWEST = 6  # with fewer, no graph can tell the total's own effect from its edges

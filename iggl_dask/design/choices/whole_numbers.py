@@ -45,7 +45,7 @@ def not_counts(names: Sequence[str], seen: Survey, judged: np.ndarray) -> NotCou
         others = seen.glimpse.sums(judged & ~certain)
         cells, others = cells - cells.mean(axis=0), others - others.mean()
         certain[certain] = 4 * (others @ cells) ** 2 <= others @ others * np.sum(cells**2, axis=0)
-    for column in np.flatnonzero(judged & (low > 0)).tolist():
+    for column in np.flatnonzero(judged & (low > 2)).tolist():  # a word may be in every row
         certain[column] |= bool(_MEASURED.fullmatch(names[column]))
     return NotCounts(_on_a_scale(seen, judged), symmetric, certain)
 

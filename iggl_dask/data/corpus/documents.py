@@ -1,0 +1,174 @@
+"""Where documents come from: files, lines, or a column of a table."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from iggl_dask.data.corpus.counting import count_words
+from iggl_dask.data.files import Place, failures_of_reading
+from iggl_dask.data.reading import Reading, Session, listed, shortened
+from iggl_dask.data.spill import SpillFile
+from iggl_dask.data.store.attributes import Attributes, from_parquet, to_parquet
+from iggl_dask.data.tables.labels import SAMPLE_ROWS, is_prose, label_among
+from iggl_dask.data.tables.wide_form import Table, texts_of
+from iggl_dask.data.text import text_pieces
+from iggl_dask.errors import InputError
+
+_UNITS = "files", "lines"
+_NOT_PLAIN = re.compile(r"(?i).*\.(csv|tsv|(nd)?jsonl?|parquet|xlsx|dta|sav|mtx|svmlight)")
+_SAMPLED_FILES, _SAMPLED_BYTES = 12, 2**13
+_FEWEST_FILES = 20  # so few are shards with a document on each line
+
+
+def are_documents(files: Sequence[Place], session: Session) -> bool:
+    """Whether these are plain text, by the options or by the look of some."""
+    options = session.options
+    if options.format or not files:
+        return options.format == "text"
+    sample = files[:: -(-len(files) // _SAMPLED_FILES)]
+    if any(_NOT_PLAIN.fullmatch(file.plain_name) for file in sample):
+        return False
+    if options.text in _UNITS or (options.text is True and sample[0].plain_name.endswith(".txt")):
+        return True
+    is_open = options.text in (None, True) and not options.delimiter and options.header is None
+    verdicts = [v for v in map(_holds_prose, sample) if v is not None] if is_open else []
+    return bool(verdicts) and sum(verdicts) >= 0.6 * len(verdicts)
+
+
+def _holds_prose(file: Place) -> bool | None:
+    """None if it is empty."""
+    with suppress(Exception), file.open() as (content, _):  # its reader will say what is wrong
+        start = content.read(_SAMPLED_BYTES)
+        is_wide = start[:2] in (b"\xff\xfe", b"\xfe\xff")
+        text = start.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+        lines = [line for line in text.splitlines() if line.strip()]
+        lines = lines[:-1] if len(start) == _SAMPLED_BYTES and len(lines) > 3 else lines
+        if not lines or "\0" in text or re.match(r'\s*(\{\s*"|<[!?h])', text):
+            return False if lines else None
+        lower, widths = lines[len(lines) // 2 :], {len(line.split()) for line in lines}
+        for mark in "\t,;|" if len(lines) > 2 else ():
+            counts = [re.sub(r'"[^"]*"', "", line).count(mark) for line in lower]
+            is_table = (
+                len(set(counts)) == 1 and counts[0] and (len(lower) > 4 or f"{mark} " not in text)
+            )
+            if is_table or sum(count == lines[0].count(mark) > 0 for count in counts) > max(
+                4, 0.9 * len(lower)
+            ):
+                return False
+        if len(lines) > 4 and len(widths) == 1 and 1 < max(widths) < 8:
+            return False  # columns of words
+        return is_prose([" ".join(lines)], 4) and len(text) / len(lines) > 15
+    return False
+
+
+def read_documents(files: Sequence[Place], where: Place, session: Session) -> Reading:
+    """Each file is a document, or each line."""
+    unit = session.options.text if session.options.text in _UNITS else None
+    if unit is None:
+        is_few = len(files) < _FEWEST_FILES and session.stored_bytes > 2**12 * len(files)  # type: ignore[operator]
+        unit, other = _UNITS[::-1] if len(files) == 1 or is_few else _UNITS
+        fix = f"; for the {other}, pass --text {other}" * (len(files) > 1)
+        session.note(f"Read as text, with the {unit} as documents{fix}.")
+    quiet, sizes = replace(session, notes=[]), dict[Place, int]()
+
+    def documents() -> Iterator[str]:
+        for file in files:
+            if unit == "files":
+                yield _whole(file, quiet)
+                session.report_parsed(file, file.size() if session.progress else 0)
+                continue
+            sizes[file] = 0
+            for _, piece in text_pieces(file, quiet):
+                sizes[file] += piece.count(b"\n")
+                yield from piece.decode().split("\n")[:-1]
+
+    root = len(where.path) + 1 if files[0].path.startswith(f"{where.path}/") else 0
+    paths = pd.DataFrame({"file": [file.path[root:] if root else file.name for file in files]})
+    if len({file.parent.path for file in files}) > 1:
+        paths["folder"] = [file.parent.name for file in files]
+
+    def parts(names: Sequence[str]) -> Iterator[pd.DataFrame]:
+        for k, file in enumerate(files) if unit == "lines" else ():
+            yield paths[list(names)].iloc[np.full(sizes[file], k)]
+        yield from [paths[list(names)]] * (unit == "files")
+
+    attributes = Attributes(list(paths), parts, "file" if unit == "files" else None)
+    reading = count_words(documents, attributes if len(files) > 1 else None, where, "text", session)
+    for note in quiet.notes[:1]:
+        session.note(note + f" So were {len(quiet.notes) - 1:,} more." * (len(quiet.notes) > 1))
+    return reading
+
+
+def _whole(file: Place, session: Session) -> str:
+    if not session.options.encoding and file.name == file.plain_name:
+        with failures_of_reading(file), suppress(UnicodeError):
+            if "\0" not in (text := file.read().decode("utf-8-sig")):
+                return text
+    return b"".join(piece for _, piece in text_pieces(file, session)).decode()
+
+
+def read_text_column(table: Table, session: Session, frame: pd.DataFrame | None = None) -> Reading:
+    """The other columns become attributes: those of `frame`, or else the cells as text."""
+    first = next(filter(len, table.batches()), None)
+    if first is None:
+        raise InputError(f"{table.where} is empty: it has no rows of data.")
+    tops = {n: texts_of(c[:SAMPLE_ROWS]) for n, c in zip(table.names, first.columns, strict=True)}
+    position = table.names.index(name := _text_column(tops, table.where, session.options.text))
+    others = {other: table.names.index(other) for other in tops if other != name}
+    file, spilled = SpillFile(session), list[Sequence]()
+
+    def documents() -> Iterator[str]:
+        is_first_time = frame is None and others and not spilled
+        for batch in filter(len, table.batches()):
+            if is_first_time:
+                cells = pd.DataFrame(
+                    {other: texts_of(batch.columns[j]) for other, j in others.items()}
+                )
+                spilled.append([file.add(np.frombuffer(to_parquet(cells), np.uint8)).whole])
+            try:
+                column = batch.columns[position].cast(pa.large_string())
+            except pa.ArrowException as error:
+                raise InputError(
+                    f"{batch.locate(0)}: {shortened(name)} holds {batch.columns[position].type}, "
+                    "not text. Join each document into one string."
+                ) from error
+            for start in range(0, len(column), SAMPLE_ROWS):
+                yield from column[start : start + SAMPLE_ROWS].fill_null("").to_pylist()
+
+    def parts(names: Sequence[str]) -> Iterator[pd.DataFrame]:
+        if frame is not None:
+            yield frame.iloc[:, [others[each] for each in names]].set_axis(list(names), axis=1)
+        yield from (from_parquet(read().tobytes(), names) for (read,) in spilled)
+
+    label = label_among({other: tops[other] for other in others})
+    attributes = Attributes(list(others), parts, label)
+    reading = count_words(documents, attributes, table.where, f"text in {table.format}", session)
+    if label is None:
+        kept = reading.source.kept_rows
+        reading.row_names = lambda: _only(table.row_names(), kept)
+    return reading
+
+
+def _only(labels: Sequence[str] | None, kept: np.ndarray | None) -> Sequence[str] | None:
+    return (
+        labels
+        if labels is None or kept is None
+        else [a for a, b in zip(labels, kept, strict=False) if b]
+    )
+
+
+def _text_column(tops: dict[str, list[str]], where: str, asked: str | bool | None) -> str:
+    prose = [name for name, cells in tops.items() if is_prose(cells)]
+    if asked is True and len(likely := prose or list(tops)) == 1:
+        return likely[0]
+    if isinstance(asked, str) and asked in tops:
+        return asked
+    fault = (
+        "needs the name of a column" if asked is True else f"names {asked!r}, which is no column"
+    )
+    raise InputError(f"--text {fault} of {where}. Choose among {listed(prose or list(tops), 20)}.")
