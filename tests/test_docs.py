@@ -29,6 +29,14 @@ def newcomers_folder(tmp_path, monkeypatch):
     survey = pd.DataFrame(ig.simulate.gaussian(300, 4)[0], columns=["age", "a", "b", "c"])
     survey = survey.assign(visits=counts[:, 0], site=rng.integers(1, 4, 300))
     survey.to_csv("survey.csv", index=False, sep=";", decimal=",")
+    words = np.array(["host", *(f"word{k}" for k in range(18)), "the"])
+    texts = [" ".join(words.repeat(row)).replace("host", "host port") for row in counts]
+    for folder in ("posts", "out"):
+        Path(folder).mkdir()
+    for number, text in enumerate(texts):
+        Path(f"posts/{number}.txt").write_text(text)
+    posts = pd.DataFrame({"body": texts, "kind": ["class", "function"] * 150})
+    posts.to_json("out/posts.jsonl", orient="records", lines=True)
 
 
 @pytest.mark.filterwarnings("ignore::iggl_dask.IgglWarning")

@@ -115,12 +115,9 @@ def assign_roles(source: Source, options: RowOptions, by: Any, index: pd.Index |
 
 def _coded(values: Any) -> tuple[np.ndarray, list[Any]]:
     """Each row's code, or NaN; and the label of each code, as a JSON value."""
-    if isinstance(values, list | tuple):  # where NumPy would turn a NaN among texts into "nan"
-        values = pd.Series(values)
-    if not isinstance(
-        values, pd.Series | pd.api.extensions.ExtensionArray
-    ):  # categories keep order
-        values = pd.Series(np.asarray(values).ravel())
+    # A Series keeps the order of categories, and NumPy would turn a NaN among texts into "nan".
+    is_flat = isinstance(values, list | tuple | pd.Series | pd.api.extensions.ExtensionArray)
+    values = pd.Series(values if is_flat else np.asarray(values).ravel())
     codes, labels = pd.factorize(values, sort=True)
     labels = labels.astype(str) if labels.dtype.kind == "M" else labels  # dates, without 00:00:00
     plain = [each.item() if isinstance(each, np.number | np.bool_) else each for each in labels]

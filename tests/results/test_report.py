@@ -195,3 +195,22 @@ def test_a_large_graph_opens_by_community_and_finds_every_neighbour(show):
         assert page.evaluate("network.drawn.length") == 1 + len(neighbours(graph, name))
     page.keyboard.press("Escape")
     assert page.evaluate("[network.drawn.length, window.hacked]") == [n_discs, None]
+
+
+def test_a_small_graph_fills_the_canvas_and_lists_its_lone_variables(show):
+    chain = sparse.diags_array([[0.3, -0.2, 0.25, 0.15, 0, 0]], offsets=[1])
+    graph = make_graph([*"abcde", *AWKWARD[:2]], weights=chain, settings={"data": "/x/<b>.csv"})
+    page = show(graph)
+    assert page.text_content("h1").startswith("<b>.csv · Graph")
+    shown = set(page.evaluate("network.labels.map(({ text }) => text)"))
+    assert shown == {
+        *"abcde",
+        *(f"{size:.2f}".replace("-", "−") for size in graph.edges.iloc[:, 2]),
+    }
+    assert np.ptp(page.evaluate("network.visible.map(({ left }) => left)")) > 600
+    page.click("#lone")
+    assert texts(page, "#panel .name") == AWKWARD[:2]
+    page.fill("#panel input", AWKWARD[1])
+    assert texts(page, "#panel .name") == [AWKWARD[1]]
+    assert set(texts(page, "#nodes td.variable")) == set(graph.names)
+    assert page.evaluate("window.hacked") is None

@@ -18,6 +18,7 @@ _STRESS_STEPS, _RELAX_STEPS, _GRID = 40, 90, 90  # each trades time for a tidier
 _CHANNEL = 2.2
 # Labels and screens are wider than they are tall.
 _STRETCH = (1.1, 1.8)
+_FEW_NODES, _CLEARANCE = 20, 0.22
 _ASPECT = 1.4  # of a landscape page
 
 
@@ -29,7 +30,24 @@ def arrange(affinity: sparse.csr_array, community: np.ndarray) -> np.ndarray:
         points[ashore] = _islands(affinity[ashore][:, ashore], community[ashore])
     _shelve(points, small_components(component, ashore), ashore)
     width, height = np.ptp(points, axis=0) + 1
-    return points * [np.clip(_ASPECT * height / width, *_STRETCH), 1]
+    points *= [np.clip(_ASPECT * height / width, *_STRETCH), 1]
+    return _clear_of_edges(points, affinity) if len(points) <= _FEW_NODES else points
+
+
+def _clear_of_edges(points: np.ndarray, affinity: sparse.csr_array) -> np.ndarray:
+    """Move nodes off the edges that pass them, which in a small graph would seem to be theirs."""
+    plane, (first, second) = points @ [1, 1j], sparse.triu(affinity).nonzero()
+    for _ in range(_RELAX_STEPS):
+        along = plane[second] - plane[first]
+        relative = (plane[:, None] - plane[first]) / along  # an edge runs from 0 to 1
+        aside = relative.imag * np.abs(along)
+        is_beside = (relative.real > 0.01) & (relative.real < 0.99)
+        lack = np.maximum(_CLEARANCE - np.abs(aside), 0) * is_beside
+        push = 0.2 * lack * np.where(aside < 0, -1j, 1j) * along / np.abs(along)
+        plane = plane + push.sum(axis=1)
+        for ends, share in ((first, 1 - relative.real), (second, relative.real)):
+            np.subtract.at(plane, ends, (push * share).sum(axis=0))
+    return np.column_stack([plane.real, plane.imag])
 
 
 def _islands(affinity: sparse.csr_array, community: np.ndarray) -> np.ndarray:

@@ -203,7 +203,7 @@ class Network {
       Object.assign(context, { textAlign: "center", textBaseline: "middle", lineJoin: "round" });
       for (const label of [...this.labels, ...extra]) {
         context.font = label.font;
-        context.lineWidth = extra.includes(label) ? 9 : label.size / 3.6;
+        context.lineWidth = extra.includes(label) ? 9 : label.along ? 7 : label.size / 3.6;
         context.strokeStyle = extra.includes(label) ? "#fff" : "#ffffffe0";
         context.strokeText(label.text, label.x, label.y);
         context.fillStyle = label.colour;
@@ -215,7 +215,7 @@ class Network {
   nodeLabel(node) {
     const plain = this.colouring.captions.length > 0 || this.drawn.length < 60 || node.reach;
     const bold = node === this.chosen || (node.rank > 1 && !plain && !this.chosen);
-    const size = bold ? 15 : this.unit > 30 || this.chosen ? 13 : 11;
+    const size = bold || this.unit > 100 ? 15 : this.unit > 30 || this.chosen ? 13 : 11;
     const colour = node.links.length || this.focus ? this.inks.text : "#6b7685";
     const gap = node.reach ? 0 : 0.75 * this.radius(node);
     // A disc's label has as many of its leading names as fit.
@@ -238,9 +238,11 @@ class Network {
       this.widths.set(key, context.measureText(label.text).width);
     }
     const [w, h] = [this.widths.get(key) / 2 + 3, label.size * 0.6 + 1];
+    // An edge's value slides along it instead.
+    const slide = (share) => ({ ...label, font, w, h, x: label.x + share * label.along[0], y: label.y + share * label.along[1] });
+    if (label.along) return [0, 0.1, -0.1, 0.2, -0.2, 0.3, -0.3].map(slide);
     const sides = label.gap && label.node ? [[0, -1], [0, 1], [1, 0], [-1, 0]] : [[0, 0], [0, -1], [0, 1]];
-    if (label.isValue) sides.length = 1;
-    else if (this.focus || this.unit > 24) sides.push([0.8, -1], [0.8, 1], [-0.8, -1], [-0.8, 1]);
+    if (this.focus || this.unit > 24) sides.push([0.8, -1], [0.8, 1], [-0.8, -1], [-0.8, 1]);
     return sides.map(([dx, dy]) => {
       const [x, y] = [label.x + dx * (w + label.gap), label.y + dy * (h + label.gap)];
       return { ...label, font, x, y, w, h };
@@ -259,8 +261,9 @@ class Network {
         text: (weight < 0 ? "−" : "") + Math.abs(weight).toFixed(2),
         x: (source.left + target.left) / 2,
         y: (source.top + target.top) / 2,
-        colour: weight < 0 ? this.inks.negative : this.inks.positive,
-        ...{ size: 11, gap: 0, isValue: true },
+        along: [target.left - source.left, target.top - source.top],
+        colour: weight < 0 ? this.inks.negative : this.inks.text,
+        size: 12,
       }));
   }
 
@@ -290,11 +293,11 @@ class Network {
       spot.x > spot.w && spot.x < width - spot.w && spot.y > spot.h && spot.y < height - spot.h &&
       !this.labels.some((other) => covers(spot, other.x, other.y, other.w + air, other.h + air));
     const hidesNode = (spot) =>
-      lit.some((node) => node !== spot.node && covers(spot, node.left, node.top, 1, 1));
+      lit.some((node) => node !== spot.node && covers(spot, node.left, node.top, ...Array(2).fill(spot.along ? this.radius(node) : 1)));
     this.labels = [];
     for (const label of wanted) {
       const free = this.spots(context, label).filter(isFree);
-      const best = (label.node && free.find((spot) => !hidesNode(spot))) || free[0];
+      const best = ((label.node || label.along) && free.find((spot) => !hidesNode(spot))) || free[0];
       if (best) this.labels.push(best);
     }
   }

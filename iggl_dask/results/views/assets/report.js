@@ -110,6 +110,7 @@ function choose(node, travel = false) {
   const { titles, group, name } = network.colouring;
   const facts = [count(links.length, "neighbour"), `${scene.losses[node.id]} loss`];
   if (name === "label") facts.unshift(titles[group[node.id]]);
+  else if (node.size) facts.unshift(`community ${group[node.id]}`);
   const neighbour = (link) =>
     nodeEntry(other(link), signed(link.weight), bar(link.weight, Math.abs(links[0].weight)));
   fillPanel([heading(node.name), hint(facts.join(" · "))], links, neighbour, Infinity);
