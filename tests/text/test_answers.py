@@ -115,7 +115,7 @@ def test_the_rows_behind_an_edge_are_those_that_were_planted():
 def test_the_commands_give_the_same_answers(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng, words = np.random.default_rng(0), [f"w{k}" for k in range(30)]
-    texts = [" ".join(rng.choice(words, 9)) for _ in range(300)]
+    texts = [" ".join(rng.choice(words, rng.integers(5, 30))) for _ in range(300)]
     texts[:40] = [f"=los \x1b[2Jangeles {text}" for text in texts[:40]]
     pd.DataFrame({"body": texts}).to_csv("posts.csv", index=False)
     run("fit", "posts.csv", "--text", "-o", "out")

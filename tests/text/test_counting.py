@@ -196,3 +196,16 @@ def test_the_frozen_store_with_attributes(tmp_path):
     (store / "attributes/0.parquet").write_bytes(b"PAR1")
     with pytest.raises(ig.StorageError, match=r"0\.parquet: its checksum fails"):
         ig.fit(store, **fit)
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ",", " "])
+def test_a_table_is_never_taken_for_text(tmp_path, delimiter):
+    rng, words = (
+        np.random.default_rng(0),
+        CountVectorizer().fit(TEXTS[:150]).get_feature_names_out(),
+    )
+    wide = pd.DataFrame(rng.poisson(1, (6, 900)), columns=words[-900:])
+    answers = pd.DataFrame(rng.choice(["quite often", "not at all"], (40, 6))).add_prefix("item ")
+    for table in (wide, answers):
+        table.to_csv(tmp_path / "t.txt", sep=delimiter, index=False)
+        assert read(tmp_path / "t.txt", 10**6).values.shape == table.shape

@@ -1,6 +1,7 @@
 """Where documents come from: files, lines, or a column of a table."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -21,7 +22,8 @@ from iggl_dask.errors import InputError
 
 _UNITS = "files", "lines"
 _NOT_PLAIN = re.compile(r"(?i).*\.(csv|tsv|(nd)?jsonl?|parquet|xlsx|dta|sav|mtx|svmlight)")
-_SAMPLED_FILES, _SAMPLED_BYTES = 12, 2**13
+_NUMBER = re.compile(r"[-+]?\.?\d|(NA|NaN|nan)$")
+_SAMPLED_FILES, _SAMPLED_LINES, _SAMPLED_BYTES = 12, 200, 2**22
 _FEWEST_FILES = 20  # so few are shards with a document on each line
 
 
@@ -41,29 +43,35 @@ def are_documents(files: Sequence[Place], session: Session) -> bool:
 
 
 def _holds_prose(file: Place) -> bool | None:
-    """None if it is empty."""
+    """None if it is empty. A table must never pass, so any sign of one decides."""
     with suppress(Exception), file.open() as (content, _):  # its reader will say what is wrong
         start = content.read(_SAMPLED_BYTES)
         is_wide = start[:2] in (b"\xff\xfe", b"\xfe\xff")
         text = start.decode("utf-16" if is_wide else "utf-8-sig", "replace")
-        lines = [line for line in text.splitlines() if line.strip()]
-        lines = lines[:-1] if len(start) == _SAMPLED_BYTES and len(lines) > 3 else lines
-        if not lines or "\0" in text or re.match(r'\s*(\{\s*"|<[!?h])', text):
+        lines = list(filter(str.strip, text.split("\n", _SAMPLED_LINES)[:_SAMPLED_LINES]))
+        lines = lines[:-1] if len(start) == _SAMPLED_BYTES and len(lines) > 2 else lines
+        if not lines or "\0" in text or re.match(r'\s*(\{\s*"|<[!?h]|%)', text):
             return False if lines else None
-        lower, widths = lines[len(lines) // 2 :], {len(line.split()) for line in lines}
-        for mark in "\t,;|" if len(lines) > 2 else ():
-            counts = [re.sub(r'"[^"]*"', "", line).count(mark) for line in lower]
-            is_table = (
-                len(set(counts)) == 1 and counts[0] and (len(lower) > 4 or f"{mark} " not in text)
-            )
-            if is_table or sum(count == lines[0].count(mark) > 0 for count in counts) > max(
-                4, 0.9 * len(lower)
-            ):
-                return False
-        if len(lines) > 4 and len(widths) == 1 and 1 < max(widths) < 8:
-            return False  # columns of words
-        return is_prose([" ".join(lines)], 4) and len(text) / len(lines) > 15
+        lower = lines[len(lines) // 2 :]  # under any header, which is all words
+        cells = re.findall(r"[^\s,;|\"']+", " ".join(line[:2000] for line in lower))
+        has_numbers = sum(bool(_NUMBER.match(cell)) for cell in cells) > 0.3 * len(cells)
+        is_long = len(" ".join(lines)) > 15 * len(lines)
+        return (
+            is_long and is_prose([" ".join(lines)], 4) and not (has_numbers or _has_columns(lines))
+        )
     return False
+
+
+def _has_columns(lines: list[str]) -> bool:
+    """Whether nearly all lines have as many delimiters, or as few words."""
+    bare = [re.sub(r'"[^"]*"', "x", line) for line in lines]
+    for mark in "\t,;|" if len(lines) > 2 else ():
+        ((count, n_lines),) = Counter(line.count(mark) for line in bare).most_common(1)
+        is_punctuation = len(lines) < 10 and f"{mark} " in "".join(bare)
+        if count and n_lines >= 0.8 * len(lines) and not is_punctuation:
+            return True
+    widths = {len(line.split()) for line in bare}
+    return len(lines) > 4 and len(widths) == 1 and 1 < max(widths) < 8
 
 
 def read_documents(files: Sequence[Place], where: Place, session: Session) -> Reading:
