@@ -79,6 +79,8 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options = dict(self.options or {})
         if options.get("transpose"):
             raise InputError("IGGL takes variables in columns; transpose X before fitting.")
+        if options.get("text"):
+            raise InputError("IGGL takes counts; put a CountVectorizer before it in a pipeline.")
         if isinstance(X, Scan):
             raise InputError("IGGL needs the rows, to transform them. Give a scan to ig.fit.")
         if isinstance(X, pd.DataFrame):

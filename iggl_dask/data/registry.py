@@ -17,6 +17,7 @@ _UNREADABLE = {
     rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded, because that can run code",
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
     rb"RD[XA][23]\n|X\n\x00\x00\x00": "an R data file",
+    rb"\s*\[\s*[\[{]": "one JSON array, and not JSON Lines",
     rb"ARROW1": "an Arrow or Feather file",
     rb"\x28\xb5\x2f\xfd": "compressed with zstd",
     rb"(?s).{257}ustar[\x00 ]": "a tar archive",

@@ -30,6 +30,8 @@ def find_shards(place: Place, session: Session) -> tuple[list[Place], bool]:
     parts = _parts_of_paths(place)
     files = [file for file in parts if not any(map(_HIDDEN.fullmatch, parts[file]))]
     texts = sorted((f for f in files if not _README.fullmatch(f.name)), key=natural_order)
+    suffixed = [file for file in texts if file.plain_name.lower().endswith(".txt")]
+    texts = suffixed if len(suffixed) > 0.8 * len(texts) else texts  # less a table of their labels
     if are_documents(texts, session):
         if len(texts) < len(files):
             session.note(

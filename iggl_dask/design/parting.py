@@ -65,7 +65,7 @@ def _check(labels: list[object], sizes: np.ndarray) -> None:
     if not 2 <= len(labels) <= MAX_LEVELS:
         found = f"more than {MAX_LEVELS}" if len(labels) > 2 else f"only {len(labels)}"
         raise InputError(
-            f"by has {found} of different values among the usable rows. Give two groups or more, "
+            f"The number of groups among the usable rows is {found}. Give two groups or more, "
             "and cut a measurement into a few ranges first."
         )
     if sizes.min() < _FEWEST_ROWS:

@@ -15,7 +15,7 @@ from iggl_dask.engine.checkpoint import Checkpoint, remove_checkpoint
 from iggl_dask.fitting import records
 from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.passes.sums import Sums
-from tests.samples import data_for
+from tests.samples import UNCORRECTED, data_for
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_v1"
 DATA = data_for("tukey", n=200)
@@ -189,3 +189,17 @@ def test_the_frozen_version_2_checkpoint_and_result(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(study.graph.edges, saved.graph.edges)
     pd.testing.assert_frame_equal(study.graph.loadings, saved.graph.loadings)
     assert study.graph.n_edges and study.estimates[:2].nnz == saved.estimates.nnz
+
+
+def test_a_first_release_checkpoint_keeps_its_losses_and_its_lack_of_an_offset(tmp_path):
+    """It holds two replicates of counts beside a rating, which would now be fitted otherwise."""
+    fixture = FIXTURE.with_name("mixed_v1")
+    data, folder = (
+        np.load(fixture / "data.npy"),
+        shutil.copytree(fixture / "checkpoint", tmp_path / "c"),
+    )
+    resumed = ig.bootstrap(data, lam=0.2, n_replicates=4, checkpoint=folder)
+    losses = ["poisson"] * 7 + ["gaussian"]
+    expected = ig.bootstrap(data, losses, lam=0.2, n_replicates=4, offset="none", **UNCORRECTED)
+    assert resumed.graph.losses == losses != ig.fit(data, lam=0.2).losses
+    pd.testing.assert_frame_equal(resumed.edges, expected.edges, atol=1e-4)

@@ -53,6 +53,7 @@ def as_files(folder):
         (folder / f"part{k // 100}").mkdir(exist_ok=True)
         (folder / f"part{k // 100}/{k}.txt").write_text(text, "utf-16" if k == 3 else "utf-8")
     (folder / "README.md").write_text("These are posts.")
+    (folder / "authors.csv").write_text("file,author\n0.txt,unknown\n")
     return folder
 
 
@@ -170,6 +171,9 @@ def test_counting_on_workers(tmp_path):
     [
         ('{"a": "some words"}\n{"a": oops}\n', {"text": "a"}, "line 2"),
         ('{"a": "? !"}\n', {"text": "a"}, "holds no words"),
+        ('[{"a": "some words"}]', {"text": "a"}, "one JSON array"),
+        ("a,b\n1,2\n", {"text": "a"}, "holds numbers"),
+        ("A few plain words on one line.", {"text": "a"}, "is plain text"),
         ("a,b\n1,2\n", {"ngrams": 2}, "--ngrams applies only to text"),
         (
             "one two\n",
@@ -206,6 +210,7 @@ def test_a_table_is_never_taken_for_text(tmp_path, delimiter):
     )
     wide = pd.DataFrame(rng.poisson(1, (6, 900)), columns=words[-900:])
     answers = pd.DataFrame(rng.choice(["quite often", "not at all"], (40, 6))).add_prefix("item ")
-    for table in (wide, answers):
+    votes = pd.DataFrame(rng.choice(["yea", "nay"], (40, 16))).add_prefix("bill")
+    for table in (wide, answers, votes):
         table.to_csv(tmp_path / "t.txt", sep=delimiter, index=False)
         assert read(tmp_path / "t.txt", 10**6).values.shape == table.shape

@@ -15,6 +15,7 @@ from iggl_dask.data.files import Place, failures_of_reading
 from iggl_dask.data.reading import Reading, Session, listed, shortened
 from iggl_dask.data.spill import SpillFile
 from iggl_dask.data.store.attributes import Attributes, from_parquet, to_parquet
+from iggl_dask.data.tables.cells import Spelling
 from iggl_dask.data.tables.labels import SAMPLE_ROWS, is_prose, label_among
 from iggl_dask.data.tables.wide_form import Table, texts_of
 from iggl_dask.data.text import text_pieces
@@ -37,7 +38,7 @@ def are_documents(files: Sequence[Place], session: Session) -> bool:
         return False
     if options.text in _UNITS or (options.text is True and sample[0].plain_name.endswith(".txt")):
         return True
-    is_open = options.text in (None, True) and not options.delimiter and options.header is None
+    is_open = not options.delimiter and options.header is None
     verdicts = [v for v in map(_holds_prose, sample) if v is not None] if is_open else []
     return bool(verdicts) and sum(verdicts) >= 0.6 * len(verdicts)
 
@@ -63,7 +64,7 @@ def _holds_prose(file: Place) -> bool | None:
 
 
 def _has_columns(lines: list[str]) -> bool:
-    """Whether nearly all lines have as many delimiters, or as few words."""
+    """Whether nearly all lines have as many delimiters, or as many of a few words."""
     bare = [re.sub(r'"[^"]*"', "x", line) for line in lines]
     for mark in "\t,;|" if len(lines) > 2 else ():
         ((count, n_lines),) = Counter(line.count(mark) for line in bare).most_common(1)
@@ -71,13 +72,18 @@ def _has_columns(lines: list[str]) -> bool:
         if count and n_lines >= 0.8 * len(lines) and not is_punctuation:
             return True
     widths = {len(line.split()) for line in bare}
-    return len(lines) > 4 and len(widths) == 1 and 1 < max(widths) < 8
+    has_few_words = max(widths) < 8 or len(set(" ".join(bare[1:]).split())) < 12
+    return len(lines) > 4 and len(widths) == 1 and max(widths) > 1 and has_few_words
 
 
 def read_documents(files: Sequence[Place], where: Place, session: Session) -> Reading:
     """Each file is a document, or each line."""
-    unit = session.options.text if session.options.text in _UNITS else None
-    if unit is None:
+    if isinstance(unit := session.options.text, str) and unit not in _UNITS:
+        raise InputError(
+            f"{where} is plain text, and has no column {unit!r}. Leave out --text, or if this is a "
+            "table, pass --format csv."
+        )
+    if unit not in _UNITS:
         is_few = len(files) < _FEWEST_FILES and session.stored_bytes > 2**12 * len(files)  # type: ignore[operator]
         unit, other = _UNITS[::-1] if len(files) == 1 or is_few else _UNITS
         fix = f"; for the {other}, pass --text {other}" * (len(files) > 1)
@@ -175,6 +181,10 @@ def _text_column(tops: dict[str, list[str]], where: str, asked: str | bool | Non
     if asked is True and len(likely := prose or list(tops)) == 1:
         return likely[0]
     if isinstance(asked, str) and asked in tops:
+        if any(cells := tops[asked]) and all(Spelling().is_numeric(cell) for cell in cells if cell):
+            raise InputError(
+                f"--text names {asked!r}, which in {where} holds numbers. Name another."
+            )
         return asked
     fault = (
         "needs the name of a column" if asked is True else f"names {asked!r}, which is no column"
