@@ -11,7 +11,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 CLAIMS = {
     "word_graph": """
 assert graph.converged and abs(graph.n_edges - 400) <= 8
-assert {"event", "loop"} in [{*pair} for pair in zip(edges.source, edges.target)]
+assert {"event", "loop"} in [{*pair} for pair in zip(graph.edges.source, graph.edges.target)]
 assert Path("word_graph/report.html").is_file()
 """,
     "robust_returns": """
