@@ -194,5 +194,8 @@ def _needs(options: Options, by: Any, loss: Any) -> Needs:
 
 
 def _shown(data: Any) -> str:
-    is_address = isinstance(data, str | os.PathLike)
-    return without_secrets(os.fspath(data)) if is_address else type(data).__name__
+    if not isinstance(data, str | os.PathLike):
+        return type(data).__name__
+    address = os.fspath(data)
+    # Results get shared, and a query may hold a token under any scheme.
+    return without_secrets(address).partition("?")[0] if "://" in address else address
