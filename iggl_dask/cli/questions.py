@@ -18,7 +18,7 @@ _WIDEST_TEXT = 100
 def _loaded(location: str, storage_options: Any) -> Any:
     from iggl_dask.api import load
 
-    if not hasattr(result := load(location, storage_options=storage_options), "nodes"):
+    if not hasattr(result := load(location, storage_options=storage_options), "neighbors"):
         raise InputError(f"{location} is a scan, which has no graph yet. Give it to `iggl fit`.")
     return result
 
