@@ -24,6 +24,7 @@ CASES = {
     "rows": "scale:ten_times_the_rows",
     "large": "scale:largest",
     "vocabularies": "wide:vocabularies",
+    "search": "search:run",
     "routes": "wide:routes",
     "optimality": "wide:optimality",
     "planted": "wide:planted",

@@ -7,7 +7,6 @@ Prints Markdown. An entry is the mean over the seeds.
 
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from scipy import sparse
@@ -30,12 +29,6 @@ def agreement(name: str, seed: int, **options: Any) -> list[float]:
     between_rows = np.abs(first - second)[seen].mean()
     from_batches = np.abs(batches - np.array([first, second]))[:, seen].mean()
     return [between_rows, from_batches, from_batches / between_rows]
-
-
-def agreement_when_grown(name: str, seed: int, **options: Any) -> list[float]:
-    """The method of wide graphs, at a width where rows can be resampled too."""
-    with mock.patch("iggl_dask.selection.corrections.WIDE_FROM", options["top"] // 2):
-        return agreement(name, seed, n_replicates=30, **options)
 
 
 def two_groups(
@@ -89,10 +82,10 @@ TABLES: dict[str, seeded.Table] = {
             }.items()
         ],
     ),
-    "grown": (
+    "default": (
         ["rows against rows", "batches against rows", "ratio"],
         [
-            (f"{name}, {top:,} words", partial(agreement_when_grown, name, top=top))
+            (f"{name}, {top:,} words", partial(agreement, name, top=top, n_replicates=30))
             for name, top in (("TDT2", 1000), ("20news_rec", 800))
         ],
     ),
@@ -107,4 +100,4 @@ TABLES: dict[str, seeded.Table] = {
 }
 
 if __name__ == "__main__":
-    seeded.main(__doc__, TABLES, need_real_data={"batches", "grown"})
+    seeded.main(__doc__, TABLES, need_real_data={"batches", "default"})

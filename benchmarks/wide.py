@@ -38,24 +38,22 @@ def needs_real_data(case: Callable[[bool], list[dict]]) -> Callable[[bool], list
     return lambda quick: case(quick) if "IGGL_DATA" in os.environ else skipped
 
 
+def command_row(name: str, file: str) -> dict:
+    """`iggl fit FILE -o out`, from the start of Python to the written report."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "iggl_dask", "fit", file, "-o", f"{folder}/out"]
+        start = time.perf_counter()
+        child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        usage, elapsed = os.wait4(child.pid, 0)[2], time.perf_counter() - start
+        graph = ig.load(f"{folder}/out")
+    note = f"{len(graph.names):,} variables, {graph.n_edges:,} edges, converged {graph.converged}"
+    return row(f"iggl fit, {name}", elapsed, note=f"{note}, peak {usage.ru_maxrss / 1e6:.1f} GB")
+
+
 @needs_real_data
 def vocabularies(quick: bool) -> list[dict]:
-    """`iggl fit FILE -o out`, from the start of Python to the written report."""
-    rows = []
-    for name in ["kos", *list(FILES)[: 1 if quick else None]]:  # the first compiles the kernels
-        with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "-m", "iggl_dask", "fit", real(name), "-o", f"{folder}/out"]
-            start = time.perf_counter()
-            child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-            usage, elapsed = os.wait4(child.pid, 0)[2], time.perf_counter() - start
-            graph = ig.load(f"{folder}/out")
-        note = (
-            f"{len(graph.names):,} variables, {graph.n_edges:,} edges, converged {graph.converged}"
-        )
-        rows.append(
-            row(f"iggl fit, {name}", elapsed, note=f"{note}, peak {usage.ru_maxrss / 1e6:.1f} GB")
-        )
-    return rows[1:]
+    names = ["kos", *list(FILES)[: 1 if quick else None]]  # the first compiles the kernels
+    return [command_row(name, real(name)) for name in names][1:]
 
 
 @needs_real_data
@@ -63,7 +61,7 @@ def routes(quick: bool) -> list[dict]:
     """The share is of the edges that either route has."""
     rows, top = [], 500 if quick else 5000
     for name in ("20news_rec", "TDT2"):
-        for target in ({}, {"lam": 0.15}, {"n_edges": 2 * top}):
+        for target in ({"lam": 0.15}, {"n_edges": 2 * top}):
             graphs, times = [], []
             for route in ("wide", "dense"):
                 start = time.perf_counter()
@@ -75,7 +73,7 @@ def routes(quick: bool) -> list[dict]:
             note = (
                 f"{len(wide & dense) / len(wide | dense):.2%} of {len(wide | dense):,} edges shared"
             )
-            case = f"{top:,} words of {name}, {target or 'default graph'}"
+            case = f"{top:,} words of {name}, {target}"
             rows.append(row(case, times[0], "dense route", times[1], note))
     return rows
 

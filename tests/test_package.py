@@ -31,7 +31,7 @@ FLOORS = [
     {"passes"},
     {"covariance"},
     {"glasso"},
-    {"pruning"},
+    {"search"},
     {"fitting"},
     {"selection"},
     {"api", "ingestion"},

@@ -3,10 +3,10 @@
 from typing import Any
 
 from iggl_dask.api import load
-from iggl_dask.covariance.screen import WIDE_FROM
 from iggl_dask.data.opening import describe
 from iggl_dask.engine.memory import largest_m, memory_here, solve_bytes
 from iggl_dask.fitting.scans.contents import is_scan
+from iggl_dask.fitting.wide.route import WIDE_FROM
 from iggl_dask.options import ReadOptions
 from iggl_dask.results.io.storage import is_result
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel
-from iggl_dask.covariance.candidates import Candidates
+from iggl_dask.covariance.candidates import Candidates, Others
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.errors import InputError
@@ -59,11 +59,10 @@ class Batches:
         half = sparse.csr_array((values, self.pairs.indices, self.pairs.indptr), self.pairs.shape)
         return Candidates.of(half)
 
-    def reweighted(self, moments: Moments, weights: np.ndarray, is_whole: bool) -> Moments:
+    def reweighted(self, moments: Moments, weights: np.ndarray) -> Moments:
         """The moments under a weight for each batch.
 
-        S is on the kept pairs alone, unless it `is_whole`. The others then keep
-        their correlations.
+        S has the kept pairs as its candidates. The others keep their correlations.
         """
         full, frozen = moments.covariance, moments.frozen
         drawn = self.listed(weights)
@@ -76,10 +75,12 @@ class Batches:
         drawn.lower.data[:] = np.clip(correlations, -1, 1) * np.sqrt(
             variance[rows] * variance[columns]
         )
-        drawn = replace(drawn, variance=variance, is_dense=isinstance(full, Covariance))
+        kept = growth * ~isolated
+        others = Others(lambda j, k: full.at(j, k) * kept[j] * kept[k])
+        is_dense = isinstance(full, Covariance)
         return replace(
             moments,
-            covariance=full.around(drawn, growth * ~isolated) if is_whole else drawn,
+            covariance=replace(drawn, variance=variance, others=others, is_dense=is_dense),
             frozen=replace(frozen, spread=frozen.spread * growth, isolated=isolated),
             weight=float(weights @ self.weights),
             is_of_batches=True,

@@ -13,20 +13,28 @@ _PAIRS_AT_ONCE = 2**18
 
 @dataclass
 class Others:
-    """S at pairs that are no candidates. What `fetch` has given once is kept."""
+    """S at pairs that are no candidates. What `fetch` has given once is kept.
 
-    fetch: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    Without `fetch`, the rows are out of reach, and any further pair gives NaN.
+    """
+
+    fetch: Callable[[np.ndarray, np.ndarray], np.ndarray] | None
     keys: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # sorted
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         wanted = np.maximum(rows, columns).astype(np.int64) << 32 | np.minimum(rows, columns)
         keys, places = np.unique(wanted, return_inverse=True)
-        if len(new := np.setdiff1d(keys, self.keys, assume_unique=True)):
-            values, where = self.fetch(*np.divmod(new, 2**32)), np.searchsorted(self.keys, new)
-            self.keys = np.insert(self.keys, where, new)
-            self.values = np.insert(self.values, where, values)
-        return self.values[np.searchsorted(self.keys, keys)][places]
+        where = np.searchsorted(self.keys, keys)
+        values = np.append(self.values, np.nan)[where]
+        new = np.flatnonzero(np.append(self.keys, -1)[where] != keys)
+        values[new] = (
+            self.fetch(*np.divmod(keys[new], 2**32)) if self.fetch and len(new) else np.nan
+        )
+        if self.fetch:
+            self.keys = np.insert(self.keys, where[new], keys[new])
+            self.values = np.insert(self.values, where[new], values[new])
+        return values[places]
 
 
 @dataclass(frozen=True)
@@ -70,16 +78,7 @@ class Candidates:
 
     def detached(self) -> "Candidates":
         """The same for a task, which cannot make passes."""
-        return replace(self, others=None)
-
-    def partners(self) -> sparse.csr_array:
-        """Both triangles, with each pair's place among `pairs` as its entry."""
-        lower = self.lower
-        numbered = np.arange(1, lower.nnz + 1, dtype=np.int32), lower.indices, lower.indptr
-        half = sparse.csr_array(numbered, lower.shape)
-        both = sparse.csr_array(half + half.T)
-        both.data -= 1
-        return both
+        return replace(self, others=self.others and replace(self.others, fetch=None))
 
     def only(self, kept: np.ndarray) -> "Candidates":
         """The same, without the pairs that are not marked in `kept`."""
@@ -90,8 +89,7 @@ class Candidates:
 
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where each of these is among `pairs`, or −1."""
-        ends = np.maximum(rows, columns).astype(np.intp), np.minimum(rows, columns).astype(np.intp)
-        return _find(self.lower.indptr.astype(np.intp), self.lower.indices.astype(np.int32), *ends)
+        return places_in(self.lower, np.maximum(rows, columns), np.minimum(rows, columns))
 
     def marks(self, pairs: sparse.csr_array | None) -> np.ndarray:
         """Whether each listed pair is a non-zero of `pairs`."""
@@ -101,16 +99,20 @@ class Candidates:
         return marked[:-1]
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """S at some pairs, or on the diagonal. Without `others`, an unlisted pair gives NaN."""
+        """S at some pairs, or on the diagonal. One that cannot be had gives NaN."""
         entries, places = np.full(len(rows), np.nan), self.places(rows, columns)
         entries[places >= 0] = self.lower.data[places[places >= 0]]
         if self.others and len(unlisted := np.flatnonzero((places < 0) & (rows != columns))):
             entries[unlisted] = self.others(rows[unlisted], columns[unlisted])
         return np.where(rows == columns, self.variance[rows], entries)
 
-    def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
-        """S times a vector or columns, with the unknown pairs taken as 0."""
-        return self.lower @ vectors + self.lower.T @ vectors + (self.variance * vectors.T).T
+
+def places_in(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Where each entry is stored in a matrix with sorted rows, or −1. SciPy's lookup scans rows."""
+    listed = matrix.indices, rows, columns
+    return _find(
+        matrix.indptr.astype(np.intp), *(np.require(each, np.int32, ["C", "W"]) for each in listed)
+    )
 
 
 def leaders_of(
@@ -149,6 +151,9 @@ def _find(
     places = np.empty(len(rows), np.intp)
     for pair in range(len(rows)):
         start, stop = starts[rows[pair]], starts[rows[pair] + 1]
-        place = start + np.searchsorted(listed[start:stop], columns[pair])
-        places[pair] = place if place < stop and listed[place] == columns[pair] else -1
+        count = stop - start
+        while count > 1:  # a search without branches, which the pairs of one row overlap in
+            start += count // 2 * (listed[start + count // 2] <= columns[pair])
+            count -= count // 2
+        places[pair] = start if count and listed[start] == columns[pair] else -1
     return places

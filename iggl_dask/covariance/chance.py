@@ -8,7 +8,7 @@ the same tail probability. docs/method.md has the formulas.
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -53,14 +53,17 @@ class Chance:
         cumulants, clustering = self.cumulants[members], self.clustering[members]
         return Chance(self.n, cumulants, clustering, self.informed[members], None, self.n_fillings)
 
-    def widened(self, dispersion: float) -> "Chance":
-        """The same, with every standard error multiplied by `dispersion`."""
-        return replace(self, n=self.n / dispersion**2)
+    def unfilled(self) -> "Chance":
+        """The same for absent pairs, since no cell was filled in by their edge."""
+        return replace(self, n_fillings=1)
 
     def null(
-        self, rows: np.ndarray, columns: np.ndarray, signs: np.ndarray
+        self, rows: np.ndarray, columns: np.ndarray, signs: np.ndarray, dispersion: Any = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The standard deviation of each pair's correlation, and the skewness of its tail."""
+        """The standard deviation of each pair's correlation, and the skewness of its tail.
+
+        `dispersion` multiplies the first.
+        """
         sums = np.empty((3, len(rows)))
         _pair_sums(read_only(self.cumulants), rows.astype(np.intp), columns.astype(np.intp), sums)
         variance, third, fourth = np.maximum(sums[0], 1 / self.n), sums[1], sums[2]
@@ -72,7 +75,7 @@ class Chance:
         longer = np.sqrt(np.maximum(fourth / variance**2 - _BOUNDED, 0)) - np.abs(skewness)
         skewness = np.maximum(skewness + np.maximum(longer, 0), 0)
         reached = 1 - (1 - informed) ** self.n_fillings
-        return reached * np.sqrt(variance / n), skewness / np.sqrt(n)
+        return dispersion * reached * np.sqrt(variance / n), skewness / np.sqrt(n)
 
     def errors_of_variances(self) -> np.ndarray:
         """Roughly the relative standard error of each variance: 1/√k for a word in k rows."""
@@ -93,18 +96,25 @@ class Chance:
         both = shifted[rows, columns] - 1
         return np.where(both < 0, first * second, np.maximum(first + second - 1 + both, 1 / self.n))
 
-    def levels(self, rows: np.ndarray, columns: np.ndarray, correlations: np.ndarray) -> np.ndarray:
+    def levels(
+        self, rows: np.ndarray, columns: np.ndarray, correlations: np.ndarray, dispersion: Any = 1.0
+    ) -> np.ndarray:
         """The level that each pair reaches with this correlation."""
-        deviation, skewness = self.null(rows, columns, correlations)
+        deviation, skewness = self.null(rows, columns, correlations, dispersion)
         z = np.abs(correlations) / deviation
         x = np.maximum(skewness * z, _NEARLY_NORMAL)
         return z * np.sqrt(2 * _poisson_rate(x)) / x
 
     def needed(
-        self, rows: np.ndarray, columns: np.ndarray, signs: np.ndarray, level: float
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        signs: np.ndarray,
+        level: Any,
+        dispersion: Any = 1.0,
     ) -> np.ndarray:
         """The size of the correlation with which each pair reaches `level`."""
-        deviation, skewness = self.null(rows, columns, signs)
+        deviation, skewness = self.null(rows, columns, signs, dispersion)
         target = np.maximum(skewness * level, _NEARLY_NORMAL)
         x = target + target**2 / 6
         for _ in range(_NEWTON_STEPS):

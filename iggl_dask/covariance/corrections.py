@@ -1,12 +1,13 @@
 """What is taken out of S before a graph is fitted: hidden factors, and counting noise."""
 
+import math
 import warnings
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from iggl_dask.covariance.candidates import Candidates
+from iggl_dask.covariance.candidates import Candidates, leaders_of
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.covariance.unformed import Unformed
 
@@ -15,6 +16,7 @@ _MOST_ROTATIONS = 200  # any rotation is as true as another, so it need not be t
 _MOST_READS = 30
 _TWIN = 0.95  # a correlation that leaves no room for noise
 _NOISE_MARGIN = 0.98  # of the most that can go, so that what is left stays clearly definite
+_MOST_MEASURED = 2000  # variables, for the room; on the wide route their pairs take one pass
 _LEAST_SHARE = 0.05  # smaller shares count as this in the cap, which keeps its problem well scaled
 
 
@@ -51,24 +53,50 @@ def simple_structure(loadings: np.ndarray) -> np.ndarray:
     return rotated * np.where(largest < 0, -1, 1)
 
 
+def closest(S: Covariance | Candidates, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each variable, the `count` that it correlates with most, and by how much."""
+    m, everyone, scale = len(S), np.arange(len(S)), S.variance**-0.5
+    if isinstance(S, Candidates):
+        rows, columns, values = (np.append(each, 0) for each in S.pairs(scale))
+        best = leaders_of(rows[:-1], columns[:-1], np.abs(values[:-1]), m, count)
+        other = np.where(rows[best] == everyone[:, None], columns[best], rows[best])
+        return other, np.abs(values[best])
+    others, sizes = np.empty((m, count), int), np.empty((m, count))
+    for rows in np.array_split(everyone, math.ceil(m / _SMALL)):
+        block, own = np.abs(S.block(rows, everyone, scale)), np.arange(len(rows))
+        block[own, rows] = -1.0
+        for rank in range(count):
+            others[rows, rank] = columns = block.argmax(axis=1)
+            sizes[rows, rank], block[own, columns] = block[own, columns], -1.0
+    return others, sizes
+
+
 def has_twin(S: Covariance | Candidates) -> np.ndarray:
     """Whether each variable is nearly a copy of another."""
-    found = np.zeros(len(S), bool)
-    if isinstance(S, Candidates):
-        *ends, correlations = S.pairs(S.variance**-0.5)
-        found[np.array(ends)[:, np.abs(correlations) > _TWIN]] = True
-        return found
-    for rows, block in S.strips(S.variance**-0.5):
-        j, k = np.nonzero(np.abs(block) > _TWIN)
-        found[rows[j]] = found[k] = True
-    return found
+    return closest(S, 1)[1][:, 0] > _TWIN
 
 
-def room_for_noise(S: Covariance | Candidates, shares: np.ndarray) -> float:
-    """The multiple of these shares of the variances that can go with S still positive definite."""
-    S = S.with_variance(S.variance * (1 + has_twin(S)))  # or one pair would leave no room at all
-    scale = (np.maximum(shares, _LEAST_SHARE) * S.variance) ** -0.5
-    return _NOISE_MARGIN * max(float(_eigenpairs(S, scale, 1, largest=False)[0][0]), 0.0)
+def room_for_noise(
+    S: Covariance, shares: np.ndarray, n: float, listed: Covariance | Candidates | None = None
+) -> float:
+    """The multiple of these shares of the variances that can go with S still positive definite.
+
+    Among many variables it is measured on those with the least to spare, which `listed` shows if S
+    is unformed. The others lower it as Marchenko and Pastur's law has it for `n` rows.
+    """
+    m, nearest = len(S), closest(S if listed is None else listed, 1)[1][:, 0]
+    shares, has_copy = np.maximum(shares, _LEAST_SHARE), nearest > _TWIN
+    spare = np.where(has_copy, np.inf, (1 - nearest) / shares)
+    members = np.sort(np.argsort(spare, kind="stable")[:_MOST_MEASURED])
+    S = S.with_variance(S.variance * (1 + has_copy))  # or one pair would leave no room at all
+    part = 1.0
+    if len(members) < m:
+        part = max(n**0.5 - m**0.5, 0) ** 2 / max(n**0.5 - len(members) ** 0.5, 1) ** 2
+    if not part:
+        return 0.0
+    S = S.among(members) if len(members) < m or isinstance(S.entries, Unformed) else S
+    least = _eigenpairs(S, (shares[members] * S.variance) ** -0.5, 1, largest=False)[0][0]
+    return _NOISE_MARGIN * part * max(float(least), 0.0)
 
 
 def with_noise(precision: sparse.csr_array, noise: np.ndarray) -> sparse.csr_array:
@@ -137,7 +165,7 @@ def _by_block_products(S: Covariance, count: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _eigenpairs(
-    S: Covariance | Candidates, scale: np.ndarray, count: int, largest: bool
+    S: Covariance, scale: np.ndarray, count: int, largest: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Some extreme eigenpairs of S_jk·scale_j·scale_k, in rising order."""
     m = len(S)

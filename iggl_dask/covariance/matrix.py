@@ -57,16 +57,6 @@ class Covariance:
     def detached(self) -> "Covariance":
         return self
 
-    def around(self, listed: Candidates, scale: np.ndarray) -> "Covariance":
-        """`listed`, with S_jk·scale_j·scale_k for the pairs that it lacks."""
-        everyone = np.arange(len(self))
-        entries, (j, k, values) = (
-            self.block(everyone, everyone, scale),
-            listed.pairs(np.ones(len(self))),
-        )
-        entries[j, k] = entries[k, j] = values
-        return Covariance.of(entries).with_variance(listed.variance)
-
     def among(self, members: np.ndarray) -> "Covariance":
         entries, sides = self.entries[np.ix_(members, members)], (self.left, self.right)
         return Covariance(entries, self.variance[members], *(side[:, members] for side in sides))

@@ -30,6 +30,7 @@ class CovarianceSpec:
     rounding: float  # relative error of the Gram matrix
     noise_shares: np.ndarray  # of each variance, to be taken out as counting noise
     n_factors: int
+    rows_per_weight: float  # turns a sum of weights into the n of a criterion
 
 
 @dataclass(frozen=True)
@@ -182,11 +183,15 @@ def corrected(spec: CovarianceSpec, moments: Moments, is_first: bool) -> Moments
     return with_noise_settled(spec, moments) if is_first else moments
 
 
-def with_noise_settled(spec: CovarianceSpec, moments: Moments) -> Moments:
+def with_noise_settled(
+    spec: CovarianceSpec, moments: Moments, whole: Moments | None = None
+) -> Moments:
+    """`whole` has all of S, if `moments` has only its candidates."""
     shares = spec.noise_shares * ~moments.frozen.isolated
     if not shares.any():
         return moments
-    shares = shares * min(1.0, room_for_noise(moments.complete, shares))
+    n, S = moments.weight * spec.rows_per_weight, (whole or moments).complete
+    shares = shares * min(1.0, room_for_noise(S, shares, n, moments.complete))
     return replace(moments, frozen=replace(moments.frozen, noise_shares=shares))
 
 

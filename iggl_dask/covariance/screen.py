@@ -17,7 +17,6 @@ from iggl_dask.covariance.candidates import Candidates, Others
 from iggl_dask.covariance.chance import Chance, level_of_one_in
 from iggl_dask.covariance.matrix import Covariance
 
-WIDE_FROM = 3000  # coordinates, from which the default graph is fitted on candidates
 # For each variable: the pairs that chance alone may bring in, and the most that are kept.
 _BY_CHANCE, MOST_CANDIDATES = 64, 128
 _STEP = 1.02  # levels rise by this factor, so that the last one does not depend on the tiling

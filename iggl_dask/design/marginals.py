@@ -8,7 +8,14 @@ import numpy as np
 
 from iggl_dask.data.source import Piece
 from iggl_dask.design.columns import MAX_LEVELS
-from iggl_dask.design.layout import ModelRows, RowLayout, as_dense, column_powers
+from iggl_dask.design.layout import (
+    ModelRows,
+    RowLayout,
+    as_dense,
+    cells_of,
+    column_powers,
+    with_cells,
+)
 from iggl_dask.design.resampling import Draw
 from iggl_dask.losses.base import Column, Sample
 
@@ -32,6 +39,7 @@ class Gathered:
     """The marginal pass's result for some rows."""
 
     powers: np.ndarray  # `column_powers` under the weights w, w·e and w·e², for e = exp(offset)
+    nonzero: np.ndarray  # the weight of the rows in which each variable is not zero
     counts: np.ndarray  # rows, rows of fractional weight, then the rows left out
     weights: np.ndarray  # Σw to Σw⁴
     lows: np.ndarray  # of the design's terms, then the offset
@@ -45,6 +53,7 @@ class Gathered:
     def total(cls, parts: Sequence["Gathered"]) -> "Gathered":
         return cls(
             np.sum([part.powers for part in parts], axis=0),
+            np.sum([part.nonzero for part in parts], axis=0),
             np.sum([part.counts for part in parts], axis=0),
             np.sum([part.weights for part in parts], axis=0),
             np.min([part.lows for part in parts], axis=0),
@@ -85,6 +94,7 @@ def _gather_rows(rows: ModelRows, wanted: Wanted) -> Gathered:
         samples.append((np.ascontiguousarray(values.T), weights[drawn], rows.design[:, drawn]))
     return Gathered(
         powers,
+        _nonzero(rows, wanted),
         np.array([*sizes, *rows.left_out]),
         np.cumprod([weights] * 4, axis=0).sum(axis=1),
         terms.min(axis=1, initial=np.inf),
@@ -94,6 +104,15 @@ def _gather_rows(rows: ModelRows, wanted: Wanted) -> Gathered:
         levels,
         samples,
     )
+
+
+def _nonzero(rows: ModelRows, wanted: Wanted) -> np.ndarray:
+    """Only a column with a centre of 0 can hold zeros, and a level's code is no amount."""
+    result = np.full(len(wanted.centre), rows.weights.sum())
+    if len(counted := np.setdiff1d(np.flatnonzero(wanted.centre == 0), wanted.categorical)):
+        marks = with_cells(rows.values, (cells_of(rows.values) != 0).astype(float))
+        result[counted] = (rows.weights @ marks)[counted]
+    return result
 
 
 def with_moments(

@@ -20,7 +20,7 @@ from iggl_dask.data.files import Place, explained
 from iggl_dask.engine.lease import PREFIX, leased
 from iggl_dask.errors import InputError, StorageError
 
-FORMAT, VERSION = "iggl-dask-checkpoint", 2
+FORMAT, VERSION = "iggl-dask-checkpoint", 3
 _SAVED_BYTES_PER_SECOND = 2e8
 _MANIFEST = "checkpoint.json"
 _WRITE_FIX = "What it holds is intact. Free some space or mend the permissions, and run again."
@@ -32,7 +32,7 @@ class Checkpoint:
 
     def __init__(self, location: Any = None) -> None:
         self.place = None if location is None else Place.of(location)
-        self._manifest = self.place and _manifest(self.place)
+        self._manifest = _manifest(self.place) if self.place else None
         listed = _listing(self.place) if self.place else []
         self._names = {name.removesuffix(".npz") for name in listed if name.endswith(".npz")}
         self._part = ""
@@ -90,7 +90,9 @@ class Checkpoint:
         if self.place is None:
             return
         name = self._part + name
-        if not self._names:
+        assert self._manifest is not None
+        if not self._names or self._manifest["version"] == 2:  # which its release can read no more
+            self._manifest["version"] = VERSION
             _write(self.place / _MANIFEST, json.dumps(self._manifest, indent=1).encode())
         _write(
             self.place / f"{name}.npz", to_archive(record, run=np.frombuffer(self._run, np.uint8))

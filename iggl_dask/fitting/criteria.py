@@ -1,11 +1,12 @@
-"""What is said of a finished point: its information criteria, and its edges' tests."""
+"""What is said of a finished point: its information criteria, and the default graph's λ."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.matrix import Covariance
@@ -14,12 +15,14 @@ from iggl_dask.fitting import w_step
 from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.sequence import Point
 from iggl_dask.glasso import Solution, refit, solve_for_edges
-from iggl_dask.pruning.edge_tests import EdgeTests
-from iggl_dask.pruning.scores import ebic, pic
-from iggl_dask.results.edges import strongest_between
+from iggl_dask.glasso.host import OutOfWorkError, limited_to
+from iggl_dask.glasso.search import strongest_pairs
+from iggl_dask.search.precision import cheap_refit
+from iggl_dask.search.scores import ebic, pic
 
 _DEVIANCE_ERROR = 0.05  # allowed in a refit: far less than the price of one edge
 _EDGE_SLACK = 0.05  # a closer match would cost as many solves again
+_WORK_FOR_LAM = 1e9
 _JITTER, _WIDE_RIDGE = 1e-4, 1e-2  # of a variance
 
 
@@ -43,36 +46,26 @@ def scored(spec: SolveSpec, moments: Moments, point: Point, keep_refit: bool) ->
     return replace(point, scores=scores, refit=kept, refit_log_det=solution.log_det)
 
 
-def with_tests(spec: SolveSpec, moments: Moments, point: Point) -> Point:
-    """A pruned point with its tests, and the λ at which an ℓ1 graph has about as many edges."""
-    assert point.precision is not None and point.thresholds is not None
-    evidence = w_step.evidence_from(spec, moments, math.inf).widened(point.thresholds.dispersion)
-    tests = EdgeTests(evidence.given(point.precision), point.precision, point.thresholds.ridge)
-    upper = np.flatnonzero(tests.rows < tests.columns)
-    shown = upper[
-        strongest_between(
-            spec.owners[tests.rows[upper]], spec.owners[tests.columns[upper]], tests.partial[upper]
-        )
-    ]
-    # An edge of categorical variables is the best of several tries.
-    n_tries = np.bincount(spec.owners)[spec.owners]
-    p_values = 2 * special.ndtr(-tests.levels) * n_tries[tests.rows] * n_tries[tests.columns]
-    guess = np.quantile(np.abs(tests.partial), 0.25) if point.n_edges else 0.0
-    warm = point.precision
-    if isinstance(evidence.observed, Candidates):  # whose solves cost little on the sparse side
-        guess, warm = 2 * guess, evidence.no_edges()
-    lam, _ = solve_for_edges(
-        evidence.latent,
-        w_step.penalty_at(spec, moments.frozen, float(guess)),
-        point.n_edges,
-        count=partial(w_step.count_edges, spec),
-        warm=warm,
-        rough=True,
-        slack=int(_EDGE_SLACK * point.n_edges),
-    )
-    return replace(
-        point, lam=lam, tests=np.array([tests.standard_errors, np.minimum(p_values, 1)])[:, shown]
-    )
+def with_lam(spec: SolveSpec, moments: Moments, point: Point) -> Point:
+    """The default graph's point, with the λ at which an ℓ1 graph has about as many edges.
+
+    Where solves are costly, it is the λ that so many pairs pass each by itself.
+    """
+    S, n_edges = moments.latent, point.n_edges
+    penalty = w_step.penalty_at(spec, moments.frozen, 0.0)
+    lam = float(strongest_pairs(S, penalty, n_edges + 1)[0][-1])
+    if point.nodewise is None and lam:
+        with suppress(OutOfWorkError), limited_to(_WORK_FOR_LAM):
+            lam, _ = solve_for_edges(
+                S,
+                replace(penalty, lam=lam),
+                n_edges,
+                count=partial(w_step.count_edges, spec),
+                warm=sparse.diags_array(1 / S.variance, format="csr"),
+                rough=True,
+                slack=int(_EDGE_SLACK * n_edges),
+            )
+    return replace(point, lam=lam)
 
 
 def _refit(
@@ -85,10 +78,12 @@ def _refit(
     """
     support, variance = point.precision, covariance.variance
     assert support is not None
+    if point.ridge is not None:
+        S = covariance.with_variance(variance * (1 + point.ridge))
+        return cheap_refit(S, support, tol) if point.nodewise is None else None
     if isinstance(covariance, Candidates):
         # Rare columns repeat each other in many ways, so a whole path shares one ridge.
-        ridge, warm = (point.thresholds.ridge, support) if point.thresholds else (_WIDE_RIDGE, None)
-        return refit(covariance.with_variance(variance * (1 + ridge)), support, warm=warm, tol=tol)
+        return refit(covariance.with_variance(variance * (1 + _WIDE_RIDGE)), support, tol=tol)
     entries = sparse.triu(support, 1, "coo")
     j, k = entries.row, entries.col
     is_twin = covariance.at(j, k) ** 2 > (1 - _JITTER) * variance[j] * variance[k]

@@ -3,7 +3,7 @@
     repeat
         1. update Ξ for the present W, and sum its products      on the workers, by the driver
         2. regress X and any factors out, which gives B and S    `outer_step_on_sums`
-        3. solve the graphical lasso on S for W, or prune        `_iteration`
+        3. solve the graphical lasso on S for W, or search       `_iteration`
         4. set φ for that W, and record the objective F
         5. stop if Ξ has settled, or cannot
 
@@ -23,7 +23,7 @@ from iggl_dask.errors import InputError, UnansweredError
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.algorithm import Algorithm
 from iggl_dask.fitting.algorithm_one import AlgorithmOne
-from iggl_dask.fitting.criteria import scored, with_tests
+from iggl_dask.fitting.criteria import scored, with_lam
 from iggl_dask.fitting.exact_rows import ExactRows, end_of_cycle
 from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.sequence import FitSequence, Point
@@ -58,7 +58,7 @@ def outer_step_on_batches(
     assert sequence.draw is not None
     weights = sequence.draw.weights(np.arange(len(batches)), len(batches))
     try:
-        moments = batches.reweighted(full, weights, is_whole=sequence.prunes and not spec.screen)
+        moments = batches.reweighted(full, weights)
     except _NUMERICAL_FAILURES as error:
         return _failed(sequence.copy(), error)
     return outer_step(sequence, Request(), spec, moments)
@@ -82,7 +82,7 @@ def outer_step(
     sequence.at, sequence.frozen, sequence.n_passes = None, moments.frozen, sequence.n_passes + 1
     if sequence.prunes:
         moments = w_step.completed(spec, moments, request.at)
-        moments = w_step.screened(spec, moments, sequence.warm)
+        moments = w_step.screened(spec, moments)
     algorithm = ALGORITHMS[spec.method.algorithm](spec, sequence, moments, request)
     while sequence.lams:
         try:
@@ -90,7 +90,7 @@ def outer_step(
             if isinstance(outcome, Iterate):
                 return replace(sequence, at=outcome)
             if sequence.prunes and sequence.draw is None:
-                outcome = with_tests(spec, moments, outcome)
+                outcome = with_lam(spec, moments, outcome)
             if sequence.scored:
                 outcome = scored(spec, moments, outcome, sequence.keeps_refit)
         except _NUMERICAL_FAILURES as error:

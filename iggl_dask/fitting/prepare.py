@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from iggl_dask.covariance.chance import Units
-from iggl_dask.covariance.screen import WIDE_FROM
 from iggl_dask.data.reading import listed
 from iggl_dask.data.source import Source
 from iggl_dask.design.columns import Roles, check_levels
@@ -113,7 +112,7 @@ def prepare(
     if (table.firmness == 0).any():
         rereads = rereads or "a loss needs several passes; give it a larger anchor"
     is_wide = choose_route(rereads or obstacle, len(owners)) == "wide"
-    if is_wide or len(owners) > WIDE_FROM:
+    if is_wide or len(owners) > route.WIDE_FROM:
         notes.append(route.describe(is_wide))
         engine.progress.say(notes[-1])
 
@@ -168,6 +167,7 @@ def prepare(
         units=table.units,
         variance=np.where(is_exact, 1.0, variance * table.coordinates.gain**2),
         rows_per_weight=rows_per_weight,
+        n_nonzero=gathered.nonzero[owners] * rows_per_weight,
         rounding=1e-6 if is_single else 1e-12,
         guarded=guarded,
         steps_first=steps_first,

@@ -28,12 +28,12 @@ class SolveSpec(CovarianceSpec):
     rejects: np.ndarray  # whether a down-weighted cell is free to follow its neighbours
     units: np.ndarray
     variance: np.ndarray  # of y as the loss sees it
-    rows_per_weight: float  # turns a sum of weights into the n of a criterion
+    n_nonzero: np.ndarray  # rows, as `rows_per_weight` counts them; a missing cell is not zero
     choice: PathOptions
     guarded: np.ndarray  # whether a pair of such coordinates pays more for being rare
     steps_first: bool  # whether the first pass is a step of Algorithm 1
     chance: Chance | None = None  # known after the first pass, if that keeps a profile
-    screen: Screen | None = None  # and then, if the fit is to be on candidate pairs
+    screen: Screen | None = None  # and then, for the default graph or the wide route
 
 
 @dataclass(frozen=True)

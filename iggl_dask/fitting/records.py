@@ -11,16 +11,16 @@ from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.passes.profile import Profile
 from iggl_dask.passes.spec import Iterate
 from iggl_dask.passes.sums import Margins, Sums
-from iggl_dask.pruning.thresholds import Thresholds
+from iggl_dask.search.thresholds import Thresholds
 
 # Keys never change. One is kept in the attribute of its own name, or as `key=attribute` in another.
-# Those after a + came with version 2, and their attributes' defaults serve for older records.
+# Those after a + came with later versions, and their attributes' defaults serve for older records.
 _KEYS = {
     FitSequence: "name lams n_edges max_edges draw scored keeps_refit points frozen warm phi at "
     "free_share n_passes history changes best accepted damping n_held + prunes thresholds",
     Point: "lam precision coefficients n_edges phi gap converged trouble cycled history n_passes "
     "down_weighted outliers scores refit refit_log_det + loadings variance noise_shares "
-    "thresholds tests left_out",
+    "thresholds tests left_out nodewise ridge tallies",
     Iterate: "precision coefficients phi everywhere generation prior",
     Frozen: "spread isolated missing_share closure + noise_shares",
     Draw: "stream seed replicate low high invert",
@@ -28,12 +28,12 @@ _KEYS = {
     Margins: "+ half design along_curves",
     Batches: "+ pairs values weights steps step_sizes",
     Profile: "+ powers design noise",
-    Thresholds: "+ proposal_level n_proposed dispersion background level size ridge",
+    Thresholds: "+ levels sizes dispersions",
     # Scans alone hold these.
     Problem: "names coordinates loss_names mean n_rows n_units units is_wide digest notes warnings",
     MeanModel: "names start transform",
     SolveSpec: "owners constant missing_share total_direction rounding noise_shares n_factors "
-    "firmness rejects units variance rows_per_weight guarded steps_first chance",
+    "firmness rejects units variance rows_per_weight guarded steps_first chance + n_nonzero",
     Chance: "n cumulants clustering informed",
     Moments: "coefficients frozen entropy weight loss down_weighted unsettled outliers steps "
     "left_out loadings",
@@ -53,6 +53,11 @@ def _attributes(kind: type) -> dict[str, str]:
     return {
         each.split("=")[0]: each.split("=")[-1] for each in _KEYS[kind].replace("+", "").split()
     }
+
+
+def is_of_an_earlier_search(record: dict[str, Any]) -> bool:
+    """Whether a sequence is a default graph's of version 2, and so must be fitted again."""
+    return "proposal_level" in (record.get("thresholds") or ())
 
 
 def to_record(value: Any) -> Any:

@@ -12,7 +12,7 @@ from scipy import sparse
 from iggl_dask.covariance.moments import Frozen
 from iggl_dask.design.resampling import Draw
 from iggl_dask.passes.spec import Iterate
-from iggl_dask.pruning.thresholds import Thresholds
+from iggl_dask.search.thresholds import Thresholds
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,20 @@ class Point:
     loadings: np.ndarray | None = None
     variance: np.ndarray | None = None
     noise_shares: np.ndarray | None = None
-    thresholds: Thresholds | None = None  # if the edges were pruned
-    tests: np.ndarray | None = None  # each edge's standard error and p-value, as in `edge_list`
+    # Of the default graph; `Searched` describes them.
+    thresholds: Thresholds | None = None
+    tests: np.ndarray | None = None
+    nodewise: sparse.csr_array | None = None
+    ridge: np.ndarray | None = None
+    tallies: dict[str, float] = field(default_factory=dict)
     left_out: float = 0.0  # of `Moments`
     traceback: str = ""  # of a numerical failure
+
+    @property
+    def sized(self) -> sparse.csr_array:
+        """The matrix that has the edges' sizes."""
+        assert self.precision is not None
+        return self.precision if self.nodewise is None else self.nodewise
 
 
 @dataclass

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from iggl_dask.covariance.chance import level_of_one_in
+from iggl_dask.covariance.chance import Chance, level_of_one_in
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.covariance.moments import Frozen, Moments, restored_share, with_filled_variance
 from iggl_dask.fitting.problem import SolveSpec
@@ -15,14 +15,16 @@ from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.glasso import Penalty, Solution, solve, solve_for_edges
 from iggl_dask.passes.spec import Iterate
 from iggl_dask.passes.sums import most_extreme
-from iggl_dask.pruning.evidence import Evidence, surcharge
-from iggl_dask.pruning.rounds import grown_among, prune
 from iggl_dask.results.edges import edge_list
+from iggl_dask.search.evidence import Evidence
+from iggl_dask.search.result import Searched, for_a_replicate, searched
+from iggl_dask.search.rounds import search
+from iggl_dask.search.thresholds import Goal, bands_of
 
 _MOST_FILLED = 1 - 1e-6  # so that a column with no kept cell divides nothing by zero
 _DEGENERATE_FACTOR = 1e3  # in a latent standard deviation, since the first pass
 # Filled cells need a few passes to show an edge in full. Then edges only go, so the loop ends.
-_PASSES_THAT_PROPOSE = 4
+_PASSES_THAT_GROW = 4
 _ANCHOR_ADVICE = "Keep the default anchor, phi and start, or exclude mostly missing columns"
 
 
@@ -37,32 +39,41 @@ def penalty_at(spec: SolveSpec, frozen: Frozen, lam: float) -> Penalty:
     )
     if spec.chance is None or spec.guarded.sum() < 2:
         return penalty
-    # Common columns reach this level within a standard error of normal ones, and pay just λ.
+    # Common columns pay just λ.
     level = level_of_one_in(math.comb(int(spec.guarded.sum()), 2))
-    extra = partial(surcharge, spec.chance, level, level + 1, frozen.spread * spec.guarded)
+    extra = partial(_surcharge, spec.chance, level, frozen.spread * spec.guarded)
     return replace(penalty, surcharge=extra)
+
+
+def _surcharge(
+    chance: Chance,
+    level: float,
+    spread: np.ndarray,
+    j: np.ndarray,
+    k: np.ndarray,
+    signs: np.ndarray,
+) -> np.ndarray:
+    """What each pair needs to reach `level`, past `level` + 1 normal standard errors."""
+    extra = chance.needed(j, k, signs, level) - (level + 1) / math.sqrt(chance.n)
+    return np.maximum(extra, 0.0) * spread[j] * spread[k]
 
 
 def evidence_from(spec: SolveSpec, moments: Moments, n_passes: float) -> Evidence:
     assert spec.chance is not None
     informed = 1 - filled_shares(spec, moments)
     chance = replace(spec.chance, informed=informed, together=moments.together, n_fillings=n_passes)
-    pairs, n_isolated = (
-        (spec.penalty.free, spec.penalty.forbidden),
-        int(moments.frozen.isolated.sum()),
-    )
+    shares = moments.noise / moments.covariance.variance
+    bands = bands_of(spec.n_nonzero, chance.n) * ~moments.frozen.isolated
     hidden = np.vstack([moments.frozen.closure, moments.loadings])
-    # Filling in the hidden directions takes all of S, and among so many variables is not felt.
-    hidden = hidden[hidden.any(axis=1) & isinstance(moments.covariance, Covariance)]
-    return Evidence(moments.covariance, moments.noise, chance, *pairs, n_isolated, hidden)
+    pairs = spec.penalty.free, spec.penalty.forbidden
+    return Evidence(moments.covariance, shares, chance, bands, hidden[hidden.any(axis=1)], *pairs)
 
 
-def screened(spec: SolveSpec, moments: Moments, last: sparse.csr_array | None) -> Moments:
-    """The moments on their candidates, among them the edges of `last`, if there is a screen."""
+def screened(spec: SolveSpec, moments: Moments) -> Moments:
+    """The moments on their candidates, which the wide route has found already."""
     if spec.screen is None or not isinstance(moments.covariance, Covariance):
         return moments
-    screen = spec.screen if last is None else replace(spec.screen, always=last)
-    return replace(moments, covariance=screen.whole(moments.covariance))
+    return replace(moments, covariance=spec.screen.whole(moments.covariance))
 
 
 def count_edges(spec: SolveSpec, precision: sparse.csr_array) -> int:
@@ -72,12 +83,12 @@ def count_edges(spec: SolveSpec, precision: sparse.csr_array) -> int:
 
 
 def solve_step(spec: SolveSpec, sequence: FitSequence, moments: Moments) -> Solution:
-    """Solve at the present λ, or move that λ to the wanted number of edges, or prune."""
+    """Solve at the present λ, or move that λ to the wanted number of edges, or search."""
     # The outer loop needs a margin, which a replicate from batch sums can do without.
     S, tol = moments.latent, spec.method.tol / (1 if moments.is_of_batches else 10)
     penalty = penalty_at(spec, moments.frozen, sequence.lams[0])
     if sequence.prunes:
-        solution = _pruned(spec, sequence, moments, tol)
+        solution = _searched(spec, sequence, moments, tol)
     elif sequence.n_edges is None:
         solution = solve(S, penalty, warm=sequence.warm, tol=tol)
     else:
@@ -90,15 +101,15 @@ def solve_step(spec: SolveSpec, sequence: FitSequence, moments: Moments) -> Solu
     return solution
 
 
-def _pruned(spec: SolveSpec, sequence: FitSequence, moments: Moments, tol: float) -> Solution:
-    last, is_open = sequence.warm, sequence.n_passes <= _PASSES_THAT_PROPOSE
+def _searched(spec: SolveSpec, sequence: FitSequence, moments: Moments, tol: float) -> Solution:
+    last, is_open = sequence.warm, sequence.n_passes <= _PASSES_THAT_GROW
     given = None if is_open and sequence.draw is None else sequence.thresholds
-    evidence, choice = evidence_from(spec, moments, sequence.n_passes), spec.choice
-    if given and spec.screen and moments.is_of_batches:
-        return grown_among(evidence, given, last)
-    solution, sequence.thresholds = prune(
-        evidence, choice.fdr, choice.min_size, tol, given, None if is_open else last
-    )
+    evidence = evidence_from(spec, moments, sequence.n_passes)
+    goal = Goal(spec.choice.fdr, spec.choice.min_size)
+    found = search(evidence, given or goal, None if is_open else last)
+    if moments.is_of_batches:
+        return for_a_replicate(evidence, found)
+    solution, sequence.thresholds = searched(evidence, found, spec.owners, tol), found.thresholds
     if last is not None and ((last != 0) != (solution.precision != 0)).nnz:
         sequence.changes, sequence.best = [], None  # F has become another function
     return solution
@@ -214,7 +225,7 @@ def point_from(
             "or give a custom loss an anchor."
         )
     is_full = sequence.draw is None
-    return Point(
+    point = Point(
         lam=sequence.lams[0],
         precision=solution.precision,
         coefficients=moments.coefficients if is_full or sequence.keeps_refit else None,
@@ -230,6 +241,10 @@ def point_from(
         loadings=moments.loadings if is_full or sequence.keeps_refit else None,
         variance=moments.covariance.variance if is_full else None,
         noise_shares=moments.noise / moments.covariance.variance if is_full else None,
-        thresholds=sequence.thresholds if is_full else None,
         left_out=moments.left_out,
     )
+    if not isinstance(solution, Searched):
+        return point
+    point = replace(point, nodewise=solution.nodewise)
+    about = {name: getattr(solution, name) for name in ("tests", "ridge", "tallies")}
+    return replace(point, thresholds=sequence.thresholds, **about) if is_full else point

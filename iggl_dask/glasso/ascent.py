@@ -190,11 +190,11 @@ class Ascent:
 
     def _sweep(self, bounds: Bounds, accuracy: float, factor: float) -> tuple[float, float, int]:
         slack = _INNER_ACCURACY * min(accuracy, 1.0) * self._variances.min()
+        host().tick(len(self._sigma) * (len(self._sigma) + len(self._regressions.values)) + 1e5)
         self._regressions, change, total_change, degenerate = sweep(
             self.correlation, bounds, self._sigma, self._regressions, self._variances, slack, factor
         )
         self.n_iter += 1
-        host().tick()
         self._warm = self.feasible = degenerate == 0
         return change, total_change, degenerate
 

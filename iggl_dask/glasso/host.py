@@ -1,14 +1,20 @@
 """What a solve may ask of its caller: to show progress, and to run blocks elsewhere."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 
 class Host(NamedTuple):
-    tick: Callable[[], None] = lambda: None  # called at each iteration
+    # Called before each step with its work, in rough nanoseconds. They come from its size and not
+    # from a clock, so that a limit on them gives the same result on any machine.
+    tick: Callable[[float], None] = lambda work: None
     map: Callable[[Callable[[Any], Any], Sequence[Any]], Any] = map
+
+
+class OutOfWorkError(Exception):
+    """The next step would pass the limit of `limited_to`."""
 
 
 _ALONE = Host()
@@ -24,3 +30,17 @@ def hosted_by(caller: Host) -> Iterator[None]:
         yield
     finally:
         _host.reset(token)
+
+
+def limited_to(work_left: float) -> AbstractContextManager[None]:
+    """The solves inside stay on this thread, and share so much work."""
+    outer = host()
+
+    def tick(work: float) -> None:
+        nonlocal work_left
+        work_left -= work
+        if work_left < 0:
+            raise OutOfWorkError
+        outer.tick(work)
+
+    return hosted_by(Host(tick))

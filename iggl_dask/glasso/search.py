@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-7
 _BEYOND = 1.02  # overshooting a little brackets the answer
 
 
-def _strongest_pairs(
+def strongest_pairs(
     S: Covariance | Candidates, penalty: Penalty, count: int
 ) -> tuple[np.ndarray, bool]:
     """The λs under which the `count` strongest pairs would be edges if alone, falling; and whether
@@ -46,7 +46,7 @@ def _strongest_pairs(
 
 def lam_max(S: Covariance | Candidates | np.ndarray, penalty: Penalty) -> float:
     """The smallest λ that leaves no penalised edge. `penalty.lam` is ignored."""
-    (strongest,), forced = _strongest_pairs(owned(S), penalty, 1)
+    (strongest,), forced = strongest_pairs(owned(S), penalty, 1)
     if strongest == 0 or not (forced or penalty.kind == "adaptive"):
         return float(strongest)
 
@@ -138,7 +138,7 @@ def solve_for_edges(
         return guess.lam, guess.solution
     # Most often a graph has somewhat fewer edges than there are pairs past λ.
     n_ranked = min(2 * n_edges, math.comb(len(S), 2)) + 1
-    ranked, forced = _strongest_pairs(S, penalty, n_ranked)
+    ranked, forced = strongest_pairs(S, penalty, n_ranked)
     is_plain = not forced and penalty.kind != "adaptive"
     top = float(ranked[0]) if is_plain else lam_max(S, penalty)
     ranked = ranked[ranked > _NEGLIGIBLE * top] if is_plain else ranked[:0]

@@ -34,11 +34,16 @@ class GraphData(ResultData):
     selection: pd.DataFrame | None = None
     loadings: pd.DataFrame | None = None
     edge_tests: np.ndarray | None = None  # standard errors and p-values, in `edge_list`'s order
+    nodewise: sparse.csr_array | None = None  # W by regressions, if `precision` is only near it
+
+    @property
+    def _sized(self) -> sparse.csr_array:
+        return self.precision if self.nodewise is None else self.nodewise
 
     @cached_property
     def edges(self) -> pd.DataFrame:
         """A row for each edge, strongest first."""
-        first, second, strength = edge_list(self.precision, self.owners)
+        first, second, strength = edge_list(self._sized, self.owners)
         names, order = np.array(self.names, dtype=object), np.argsort(-abs(strength), kind="stable")
         columns = {"source": names[first], "target": names[second], "partial_correlation": strength}
         if self.edge_tests is not None:
@@ -61,7 +66,7 @@ class GraphData(ResultData):
         """The level of a categorical variable that each edge's strongest entry belongs to."""
         pairs = zip(self.coordinates, self.owners, strict=True)
         levels = np.array([name[len(self.names[owner]) + 1 :] for name, owner in pairs], object)
-        first, second, strength = edge_list(self.precision)
+        first, second, strength = edge_list(self._sized)
         shown = strongest_between(self.owners[first], self.owners[second], strength)
         return {"source_level": levels[first[shown]], "target_level": levels[second[shown]]}
 

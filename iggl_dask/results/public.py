@@ -39,6 +39,9 @@ class Graph(GraphData, Result):
     precision : csr_array
         W, in the data's units for Gaussian and robust losses. A constant column is an isolated
         node with a 1 on the diagonal.
+    nodewise : csr_array or None
+        If the default graph's exact refit was too costly: W as each variable's regression gives it.
+        It has the sizes in `edges`, and `precision` is a positive definite matrix near it.
     names, losses : list of str
         The variables, and the name of each one's loss.
     coordinates : list of str
@@ -54,14 +57,14 @@ class Graph(GraphData, Result):
     history : ndarray
         The objective 2F/n after each pass.
     gap : float
-        The duality gap of the last solve.
+        The duality gap of the last solve. It is NaN if there is a `nodewise`, as are the `scores`.
     n_rows, n_passes : int
         Rows that took part, and passes over them after the survey and the marginal fit.
     scores : dict
         Selection criteria of this graph, by name. Lower is better.
     selection : DataFrame or None
         The `scores` table of the path from which this graph was chosen. For the default graph,
-        a row for the proposal and one for the result.
+        a row for the pairs that were tried and one for the result.
     loadings : DataFrame or None
         If `factors` was given: each coordinate's correlation with each hidden factor.
     coefficients : DataFrame

@@ -64,6 +64,7 @@ def subgraph(graph: G, names: Iterable[str]) -> G:
     return replace(
         graph,
         precision=sparse.csr_array(graph.precision[own][:, own]),
+        nodewise=None if graph.nodewise is None else sparse.csr_array(graph.nodewise[own][:, own]),
         names=chosen,
         coordinates=[graph.coordinates[k] for k in own],
         owners=np.searchsorted(kept, graph.owners[own]),

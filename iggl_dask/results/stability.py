@@ -174,7 +174,7 @@ class StudyData(ResultData):
 
     @cached_property
     def _full_estimate(self) -> np.ndarray:
-        first, second, strength = edge_list(self.graph.precision, self.graph.owners)
+        first, second, strength = edge_list(self.graph._sized, self.graph.owners)
         values = np.zeros(len(self.pairs))
         n_nodes = len(self.names)
         keys = self.pairs[:, 0] * n_nodes + self.pairs[:, 1]

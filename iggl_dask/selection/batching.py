@@ -17,7 +17,7 @@ from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.problem import Problem, SolveSpec
 from iggl_dask.fitting.sequence import Point
 from iggl_dask.glasso import inverse_of
-from iggl_dask.pruning.growing import with_runners_up
+from iggl_dask.search.rounds import with_runners_up
 
 _MANY_UNITS = 5000  # twenty in a batch; fewer rows are quick to weigh one by one
 # In standard errors short of being an edge: a pair is then in 1 replicate of 30,000, or of 6.
@@ -26,9 +26,9 @@ _PAIRS_PER_VARIABLE, _FEWEST_PAIRS, _MOST_PAIRS = 16, 2**14, 2**21
 _MOST_BATCHES, _FEWEST_BATCHES, _MOST_SUMS = 256, 64, 2**25
 _MAY_LACK = 0.02  # of the near pairs
 _MOST_GUIDES = 4  # neighbouring fits of a path have much the same near pairs
-_OF_A_GROWN_GRAPH = (
-    "Among so many variables, a replicate chooses from the graph's edges and their runners-up. "
-    "So frequencies run somewhat high. Its sizes come from regressions on neighbours."
+_OF_A_DEFAULT_GRAPH = (
+    "A replicate chooses from the pairs that have batch sums, and so its edges have fewer rivals "
+    "than the graph's. Frequencies run slightly high."
 )
 
 
@@ -65,9 +65,10 @@ def batches_for(driver: Driver, points: Sequence[Point], share: float) -> Batche
             f"{share:.2%} of the rows is less than one of their {len(batches)} batches. Resample "
             'a larger share, select by pic or ebic, or fit the rows with resample_by="rows".'
         )
-    is_grown = _is_grown(problem.solve_spec, points[0])
-    _judge(driver, near, batches, is_grown)
-    problem.notes.extend([_OF_A_GROWN_GRAPH] * is_grown)
+    _judge(driver, near, batches)
+    problem.notes.extend(
+        [_OF_A_DEFAULT_GRAPH] * bool(points[0].thresholds and not keeps_all(problem))
+    )
     problem.notes.append(
         f"Rows were resampled in {len(batches)} random batches, from their sums on the "
         f"{batches.pairs.nnz - len(problem.coordinates):,} pairs nearest to being edges."
@@ -93,24 +94,13 @@ def way_to_resample(driver: Driver) -> str:
 
 
 def as_guide(driver: Driver, point: Point) -> Point:
-    """The fit from which replicates start.
-
-    Growing a default graph on all candidates needs S at pairs that are not known beforehand. So
-    replicates grow theirs from its edges and their runners-up.
-    """
+    """The fit that tells which pairs need batch sums. A default graph brings its runners-up."""
     spec = driver.problem.solve_spec
-    if not _is_grown(spec, point):
+    if point.thresholds is None or point.precision is None or keeps_all(driver.problem):
         return point
-    assert point.thresholds is not None and point.precision is not None
-    moments = w_step.screened(spec, driver.first_moments, point.precision)
-    evidence = w_step.evidence_from(spec, moments, math.inf)
-    return replace(
-        point, precision=with_runners_up(evidence, point.thresholds, point.precision, _MOST_PAIRS)
-    )
-
-
-def _is_grown(spec: SolveSpec, point: Point) -> bool:
-    return point.thresholds is not None and spec.screen is not None
+    evidence = w_step.evidence_from(spec, w_step.screened(spec, driver.first_moments), math.inf)
+    edges = point.precision != 0
+    return replace(point, precision=with_runners_up(evidence, point.thresholds, edges, _MOST_PAIRS))
 
 
 def nearness(driver: Driver, points: Sequence[Point], error: float = 1.0) -> Nearness:
@@ -122,11 +112,11 @@ def nearness(driver: Driver, points: Sequence[Point], error: float = 1.0) -> Nea
     fits = [point for point in points if point.precision is not None]
     found = [Nearness(np.empty(0, int), np.empty(0, int), np.empty(0))]
     for k in set(np.linspace(0, len(fits) - 1, min(len(fits), _MOST_GUIDES)).round().astype(int)):
-        found += [] if _is_grown(spec, fits[k]) else _near_a_fit(spec, moments, fits[k], error)
+        found += [] if fits[k].thresholds else _near_a_fit(spec, moments, fits[k], error)
     for point in fits:
         edges: Any = point.precision
         # A regression on neighbours needs the pairs between them too.
-        j, k = sparse.tril(edges @ edges if _is_grown(spec, point) else edges, -1).nonzero()
+        j, k = sparse.tril(edges @ edges if point.thresholds else edges, -1).nonzero()
         found.append(Nearness(j, k, np.full(len(j), -np.inf)))
     near = Nearness(*map(np.concatenate, zip(*found, strict=True)))
     near = near.only(np.argsort(near.distance, kind="stable"))
@@ -162,11 +152,7 @@ def _near_a_fit(
     """An absent pair enters when its residual passes a bar. On the wide route, its correlation."""
     assert point.precision is not None
     S, spread, chance = moments.covariance, moments.spread, spec.chance
-    penalty, least = w_step.penalty_at(spec, moments.frozen, point.lam), np.zeros(len(S))
-    if found := point.thresholds:
-        evidence = w_step.evidence_from(spec, moments, math.inf).widened(found.dispersion)
-        penalty = evidence.penalty_at(found.level)
-        least = np.sqrt(found.size / point.precision.diagonal()) / spread
+    penalty = w_step.penalty_at(spec, moments.frozen, point.lam)
     usual, unit = (moments.weight * spec.rows_per_weight) ** -0.5, penalty.scales(len(S)) / spread
     fitted = None if isinstance(S, Candidates) else inverse_of(point.precision, spread)
     for j, k, values in S.all_pairs(1 / spread):
@@ -176,11 +162,11 @@ def _near_a_fit(
         deviation, skewness = chance.null(j, k, values) if chance else (usual, 0.0)
         # The few rows that rare columns share vary as a Poisson count does.
         noise = error * np.sqrt(deviation * (deviation + skewness * sizes))
-        near = np.flatnonzero(np.maximum(bar, least[j] * least[k]) - sizes < _FAR * noise)
+        near = np.flatnonzero(bar - sizes < _FAR * noise)
         j, k, values, bar = j[near], k[near], values[near], bar[near]
         if penalty.surcharge:
             bar += penalty.surcharge(j, k, values) / spread[j] / spread[k]
-        distance = (np.maximum(bar, least[j] * least[k]) - np.abs(values)) / noise[near]
+        distance = (bar - np.abs(values)) / noise[near]
         is_open = ~moments.frozen.isolated[j] & ~moments.frozen.isolated[k]
         yield Nearness(j, k, distance.astype(np.float32)).only(is_open & (distance < _FAR))
 
@@ -191,11 +177,11 @@ def _lacking(near: Nearness, kept: sparse.csr_array, within: float = _NEAR) -> f
     return float(1 - kept[needed.rows, needed.columns].mean()) if len(needed.rows) else 0.0
 
 
-def _judge(driver: Driver, near: Nearness, batches: Batches, is_grown: bool) -> None:
+def _judge(driver: Driver, near: Nearness, batches: Batches) -> None:
     problem = driver.problem
     edges = _lacking(near, batches.pairs, -np.inf)
     share = edges if problem.is_wide else max(edges, _lacking(near, batches.pairs))
-    if problem.is_scanned and (share > _MAY_LACK or (edges and is_grown)):
+    if problem.is_scanned and share > _MAY_LACK:
         raise UnansweredError(
             f"The scan lacks the batch sums of {share:.0%} of the pairs that could be edges of so "
             "dense a graph. Scan again with this lam, n_edges or fdr; for folds or small "

@@ -17,11 +17,11 @@ from iggl_dask.fitting.drivers.groups import driver_of_group
 from iggl_dask.fitting.drivers.rows import RowDriver
 from iggl_dask.fitting.sequence import Point
 from iggl_dask.passes.spec import Iterate
-from iggl_dask.pruning.edge_tests import NodewiseTests
-from iggl_dask.pruning.evidence import Evidence
-from iggl_dask.pruning.growing import nodewise_ridge
 from iggl_dask.results.edges import edge_list, strongest_between
 from iggl_dask.results.public import Comparison, Graph
+from iggl_dask.search.correlations import Correlations
+from iggl_dask.search.edge_tests import EdgeTests
+from iggl_dask.search.evidence import Evidence
 from iggl_dask.selection.batching import n_batches_for
 from iggl_dask.selection.differences import Sizes, differences, q_values
 from iggl_dask.selection.target import Target, fit_graph
@@ -72,7 +72,7 @@ def _edge_table(
     spec = driver.problem.solve_spec
     assert spec.chance is not None
     support = sparse.csr_array(sum(group.point.precision != 0 for group in groups))
-    rows, columns = sparse.tril(support, -1, "csr").tocoo().coords
+    columns, rows = sparse.triu(support, 1, "csr").sorted_indices().nonzero()
     sizes = _sizes(driver, point, groups, support)
     # The rows on which a rare column's edges rest.
     n_behind = spec.chance.errors_of_variances() ** -2
@@ -111,7 +111,7 @@ def _sizes(
     n_batches = n_batches_for(pairs, min(driver.problem.n_units, _MOST_BATCHES))
     frozen = [group.driver.first_moments.frozen for group in groups]
     shares = np.min([np.where(each.isolated, 1, each.noise_shares) for each in frozen], axis=0)
-    tasks = []
+    tasks, bands = [], np.ones(len(shares), int)
     for group in groups:
         own = group.driver
         moments = own.moments_at(at) if at else own.first_moments
@@ -123,7 +123,9 @@ def _sizes(
                 "marks, which gives no standard error. Use finer groups, or more of them."
             )
         listed = batches.listed(np.ones(n_batches))
-        evidence = Evidence(listed, shares * (shares < 1), spec.chance)
+        evidence = Evidence(
+            listed, shares * (shares < 1), spec.chance, bands, np.empty((0, len(bands)))
+        )
         fixed = replace(moments, covariance=listed), batches, evidence, support
         tasks.append(engine.call("jackknife", _jackknife, *fixed, lazy=[], spread=True))
     return engine.compute("Testing the edges", tasks)
@@ -132,14 +134,11 @@ def _sizes(
 def _jackknife(
     moments: Moments, batches: Batches, evidence: Evidence, support: sparse.csr_array
 ) -> Sizes:
-    """The sizes, and their variances from leaving out each batch. `evidence.noise` is a share."""
-    ridge = nodewise_ridge(evidence.chance)
+    """The sizes, and their variances from leaving out each batch."""
 
     def sizes(weights: np.ndarray) -> np.ndarray:
-        S = batches.reweighted(moments, weights, is_whole=False).covariance
-        own = replace(evidence, observed=S, noise=evidence.noise * S.variance)
-        tests = NodewiseTests(own, support, ridge)
-        return tests.sizes[tests.rows > tests.columns]
+        own = replace(evidence, observed=batches.reweighted(moments, weights).covariance)
+        return EdgeTests(own, Correlations(own), support).sizes
 
     whole = sizes(np.ones(len(batches)))
     variances = np.zeros(len(whole))

@@ -7,13 +7,13 @@ import numpy as np
 
 from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.corrections import has_twin, room_for_noise, top_factors
-from iggl_dask.covariance.screen import MOST_CANDIDATES, WIDE_FROM, Screen
+from iggl_dask.covariance.screen import MOST_CANDIDATES, Screen
 from iggl_dask.errors import InputError
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.drivers.base import Driver
 from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.wide.route import least_lam
-from iggl_dask.pruning.calibration import (
+from iggl_dask.search.calibration import (
     are_common_causes,
     factor_count,
     factor_trials,
@@ -23,6 +23,7 @@ from iggl_dask.pruning.calibration import (
 
 _COUNTING = "Finding hidden factors"
 _CANDIDATES_PER_EDGE = 20
+_ROOM_FOR_A_SEARCH = 2**22  # pairs, so that a block of near-copies does not crowd out all others
 _BYTES_PER_CANDIDATE = 300  # twice what a solve holds of each
 
 
@@ -58,12 +59,13 @@ def settle_corrections(driver: Driver) -> None:
 
 def _screen(driver: Driver, spec: SolveSpec) -> Screen | None:
     m, prunes = len(spec.owners), driver.settings.get("select") == "auto"
-    if not (driver.problem.is_wide or (prunes and m > WIDE_FROM)):
+    if not (driver.problem.is_wide or prunes):
         return None
     n = spec.chance.n if spec.chance else driver.problem.units.n
     # A pair with under half of its penalty is hardly ever an edge.
     level = min(Screen.usual_level(m), least_lam(driver.settings) * n**0.5 / 2)
     wanted = max(MOST_CANDIDATES * m, _CANDIDATES_PER_EDGE * (driver.settings.get("n_edges") or 0))
+    wanted = min(max(wanted, _ROOM_FOR_A_SEARCH * prunes), m * m)
     most = int(min(wanted, driver.engine.room() / _BYTES_PER_CANDIDATE))
     # A scan must also serve a given λ, at which only guarded pairs are judged by their tails.
     judged = spec.guarded | (prunes and driver.settings.get("task") != "scan")
@@ -71,7 +73,7 @@ def _screen(driver: Driver, spec: SolveSpec) -> Screen | None:
 
 
 def _of_candidates(S: Candidates, screen: Screen) -> str:
-    note = f"{S.lower.nnz:,} pairs were candidates, and no other could be an edge: those past z = "
+    note = f"{S.lower.nnz:,} pairs were candidates for edges: those past z = "
     if S.level == screen.level:
         return f"{note}{S.level:.2f}."
     return (
@@ -95,7 +97,7 @@ def _settle_factors(driver: Driver, spec: SolveSpec, count: Any) -> int:
     else:
         values, vectors = top_factors(evidence.observed, n_vectors)
     if is_chosen:
-        trials = factor_trials(evidence, values, vectors, spec.screen is not None)
+        trials = factor_trials(evidence, values, vectors)
         count = driver.engine.solve(factor_count, *trials)
     elif (n_real := sum(are_common_causes(evidence, vectors))) < count:
         problem.warnings.append(
@@ -113,17 +115,21 @@ def _settle_noise(
     moments = driver.screened
     # Both are means over all rows, in which a missing cell counts as 0.
     present = moments.frozen.spread**2 * (1 - moments.frozen.missing_share)
-    shares, S = noise / moments.weight / present, moments.complete
+    shares, S, whole = (
+        noise / moments.weight / present,
+        moments.complete,
+        driver.factor_free.complete,
+    )
     shares[moments.frozen.isolated | has_twin(moments.covariance)] = 0.0  # copies share their noise
-    if multiple == "auto" and spec.screen and driver.problem.n_rows <= len(shares):
+    if multiple == "auto" and driver.problem.n_rows <= len(shares):
         multiple = 0.0  # S is singular, so it has no room
     elif multiple == "auto":
         evidence = w_step.evidence_from(spec, driver.factor_free, np.inf)
-        whole = driver.factor_free.complete
-        multiple = noise_multiple(replace(evidence, observed=whole, noise=shares * S.variance), S)
+        multiple = noise_multiple(replace(evidence, observed=whole, noise_shares=shares), S)
     elif (
         driver.options.method.count_noise != "auto"
-        and (room := room_for_noise(S, shares)) < multiple
+        and (room := room_for_noise(whole, shares, moments.weight * spec.rows_per_weight, S))
+        < multiple
     ):
         driver.problem.notes.append(
             f"count_noise was lowered from {multiple:g} to {room:.2g}; S has no more room."

@@ -18,8 +18,7 @@ class EdgeCounts:
 
     def keyed(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The sorted keys of a point's edges, and their partial correlations."""
-        assert point.precision is not None
-        first, second, strength = edge_list(point.precision, self._owners)
+        first, second, strength = edge_list(point.sized, self._owners)
         return first * self.n_nodes + second, strength
 
     def add(self, points: Sequence[Point]) -> int:

@@ -16,6 +16,8 @@ from iggl_dask.fitting.problem import Problem
 from iggl_dask.fitting.sequence import Point
 from iggl_dask.passes.sums import OUTLIER
 from iggl_dask.results.public import Graph
+from iggl_dask.search.rounds import FIRST_LEVEL
+from iggl_dask.selection.search_notes import notes_of_search
 
 NOTHING_FOUND = (
     "no edge stands clear of the noise. To see the strongest candidates, set n_edges (--edges) "
@@ -23,7 +25,7 @@ NOTHING_FOUND = (
 )
 _MUCH_LEFT_OUT = 0.05  # of the filled cells and their links
 _TRACE_OF_NOISE = 0.005  # less would be shown as 0%
-_WIDE = 1.1  # a dispersion that is worth a word
+_HIGH_CORRELATION, _HIGH_LEVEL = 0.2, 5.0  # a pair past both could well be an edge
 _MANY_REJECTED = 0.3  # half again the most contamination that the paper tries
 
 
@@ -39,15 +41,14 @@ class GraphMaker:
         precision = point.precision
         if precision is None:
             precision = sparse.eye_array(len(spec.owners), format="csr")
-        rows = np.repeat(np.arange(precision.shape[0]), np.diff(precision.indptr))
-        in_units = precision.data / (spec.units[rows] * spec.units[precision.indices])
         shares = np.zeros(len(problem.names))
         if point.down_weighted is not None:
             shares[spec.owners] = point.down_weighted
         outliers = np.empty(0, OUTLIER) if point.outliers is None else point.outliers
         cells = pd.DataFrame({name: outliers[name] for name in ("row", "column", "value")})
         return Graph(
-            precision=sparse.csr_array(with_cells(precision, in_units)),
+            precision=self._in_units(precision),
+            nodewise=None if point.nodewise is None else self._in_units(point.nodewise),
             names=problem.names,
             coordinates=problem.coordinates,
             owners=spec.owners,
@@ -71,6 +72,11 @@ class GraphMaker:
             warnings=[*problem.warnings, *self._doubts(point, shares)],
         )
 
+    def _in_units(self, precision: sparse.csr_array) -> sparse.csr_array:
+        units = self._problem.solve_spec.units
+        divisors = units.repeat(np.diff(precision.indptr)) * units[precision.indices]
+        return sparse.csr_array(with_cells(precision, precision.data / divisors))
+
     def _coefficients(self, point: Point) -> pd.DataFrame:
         """B on the covariates as they were given, in the data's units for continuous losses."""
         mean, spec = self._problem.mean, self._problem.solve_spec
@@ -81,11 +87,11 @@ class GraphMaker:
         return pd.DataFrame(values, mean.names, self._coordinates)
 
     def _stages(self, point: Point) -> pd.DataFrame | None:
-        """The default graph's proposal and its result, in the columns of a path's scores."""
+        """The pairs that the search tried and its result, in the columns of a path's scores."""
         found, chance = point.thresholds, self._problem.solve_spec.chance
         if found is None or chance is None:
             return None
-        proposal = {"lam": found.proposal_level / np.sqrt(chance.n), "n_edges": found.n_proposed}
+        proposal = {"lam": FIRST_LEVEL / np.sqrt(chance.n), "n_edges": point.tallies["tried"]}
         result = {"lam": point.lam, "n_edges": point.n_edges, "converged": point.converged}
         table = pd.DataFrame([proposal | {"converged": True}, result | point.scores])
         return table.assign(error=["", point.trouble], stage=["proposed", "pruned"])
@@ -99,33 +105,19 @@ class GraphMaker:
         return pd.DataFrame(rotated, self._coordinates, names)
 
     def _notes(self, point: Point) -> list[str]:
-        notes, spec = [_CYCLED] if point.cycled else [], self._problem.solve_spec
+        notes = [_CYCLED] if point.cycled else []
         if point.noise_shares is not None and point.noise_shares.max() > _TRACE_OF_NOISE:
             share = point.noise_shares[point.noise_shares > 0].mean()
             notes.append(
                 f"Counting noise was taken out, on average {share:.0%} of a count's variance; "
                 "count_noise=0 (--count-noise 0) keeps it."
             )
-        if (found := point.thresholds) is None:
-            return notes
-        notes.append(
-            f"{found.n_proposed:,} edges were proposed. To stay, an edge had to reach z = "
-            f"{found.level:.2f} (for fdr {spec.choice.fdr:g}) and a size of {found.size:.3f} "
-            f"(for min_size {spec.choice.min_size:g})."
+        has_factors = bool(self._settings.get("factors"))
+        return (
+            notes + notes_of_search(self._problem, point, has_factors)
+            if point.thresholds
+            else notes
         )
-        if found.dispersion > _WIDE:
-            remedy = "" if self._settings.get("factors") else _TRY_FACTORS
-            notes.append(
-                f"Standard errors are {found.dispersion:.1f} times those of sampling alone, "
-                f"because the graph leaves many faint correlations unexplained.{remedy}"
-            )
-        if len(ridged := np.unique(spec.owners[found.ridge > 0])):
-            which = "every column" if found.ridge.all() else listed(list(self._names[ridged]), 5)
-            notes.append(
-                "Some columns nearly repeat others, or the rows are too few. So that the edges "
-                f"have a fit, up to {found.ridge.max():.0%} was added to the variance of {which}."
-            )
-        return notes
 
     def _doubts(self, point: Point, shares: np.ndarray) -> list[str]:
         doubts = [point.trouble] if point.trouble else []
@@ -137,6 +129,18 @@ class GraphMaker:
             )
         if point.thresholds and not point.n_edges:
             doubts.append(f"This is the empty graph: {NOTHING_FOUND}")
+        least = point.tallies.get("least", 0)
+        if least > _HIGH_CORRELATION and least * self._problem.units.n**0.5 > _HIGH_LEVEL:
+            doubts.append(
+                f"So many pairs correlate strongly that only those past {least:.2f} were "
+                "candidates, and edges may be missing. Leave out columns that repeat others, or "
+                'remove common causes with factors="auto" (--factors auto).'
+            )
+        if point.tallies.get("unread"):
+            doubts.append(
+                "The scan lacks S at some faint pairs that this search needed, and they "
+                "were taken as 0. For the exact graph, scan again with this fdr and min_size."
+            )
         spec = self._problem.solve_spec
         rejecting = spec.owners[spec.rejects & (shares[spec.owners] > _MANY_REJECTED)]
         if len(rejecting):
@@ -148,7 +152,6 @@ class GraphMaker:
         return doubts
 
 
-_TRY_FACTORS = ' Hidden common causes can do that; factors="auto" (--factors auto) removes them.'
 _CYCLED = (
     "Cells near the rejection threshold kept flipping between passes, "
     "so the pass with the lowest objective was kept."

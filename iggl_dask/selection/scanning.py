@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from iggl_dask.errors import InputError
 from iggl_dask.fitting.drivers.base import Driver
-from iggl_dask.fitting.scans.contents import Contents, unknown
+from iggl_dask.fitting.scans.contents import Contents
 from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.selection.batching import as_guide, keeps_all, kept_pairs, n_batches_for, nearness
 from iggl_dask.selection.corrections import settle_corrections
@@ -22,9 +22,7 @@ def run_scan(driver: Driver, densest: Target) -> Contents:
     guides = [] if keeps_all(problem) else _guides(driver, densest)
     pairs = kept_pairs(problem, nearness(driver, guides))
     batches = driver.batches(pairs, n_batches_for(pairs, problem.n_units))
-    moments = driver.first_moments
-    if problem.is_wide:
-        moments.covariance.others.fetch = unknown
+    moments = replace(driver.first_moments, covariance=driver.first_moments.covariance.detached())
     settings = {k: v for k, v in driver.settings.items() if k not in ("task", "select")}
     problem = replace(problem, is_scanned=True, solve_spec=replace(problem.solve_spec, screen=None))
     return Contents(problem, moments, driver.column_facts()[1], batches, settings)

@@ -45,7 +45,7 @@ def run_study(
         if len(lams) > 1:
             guides = driver.fit_one(FitSequence("guides", list(lams))).points
         batches = batches_for(driver, guides, 0.5 if resample == "bootstrap" else kept.min())
-        start_at = guides[0] if batches else full
+        start_at = guides[0] if batches and len(lams) > 1 else full
     stream = "bootstrap" if resample == "bootstrap" else "subsample"
     warm = start_at.precision if lams[0] == start_at.lam else None
     start = FitSequence(

@@ -25,7 +25,7 @@ def test_eigenvalues_and_the_room_for_noise_match_numpy(m):
     )
     np.testing.assert_allclose(after, np.sort([*before[:-2], *[before[:-2].mean()] * 2]), atol=1e-6)
     most = np.linalg.eigvalsh(correlation / np.sqrt(np.outer(shares, shares)))[0]
-    assert 0.85 * most < corrections.room_for_noise(Covariance.of(S), shares) < most
+    assert 0.85 * most < corrections.room_for_noise(Covariance.of(S), shares, 3 * m) < most
 
 
 def test_noise_goes_back_into_a_precision_matrix():
@@ -94,7 +94,9 @@ def test_counting_noise_is_removed_where_counts_are_poisson():
     graph = ig.fit(data)
     assert ig.metrics.edge_f1(graph, truth) > 0.95
     assert "Counting noise was taken out" in " ".join(graph.notes)
-    assert ig.metrics.edge_f1(ig.fit(data, count_noise=0), truth) < 0.85
+    kept = ig.fit(data, count_noise=0)  # which leaves links between neighbours' neighbours
+    assert "faint correlations" in " ".join(kept.notes)
+    assert "faint correlations" not in " ".join(graph.notes)
 
 
 def test_and_left_where_they_are_not():

@@ -184,10 +184,28 @@ def test_the_frozen_version_2_checkpoint_and_result(tmp_path, monkeypatch):
     saved, writes = ig.load(fixtures / "result_v2"), count_writes(monkeypatch)
     options = {"factors": 1, "count_noise": 0.5, "n_replicates": 3, "checkpoint": folder}
     study = ig.bootstrap(np.load(fixtures / "counts_v1" / "data.npy"), **options)
-    assert set(writes) == {"replicate-2"}
+    # Its pass is reused, and the graphs of the earlier search are not.
+    assert set(writes) == {"fit", "replicate-0", "replicate-1", "replicate-2"}
+    assert "computed again" in " ".join(study.notes)
+    assert json.loads((folder / "checkpoint.json").read_text())["version"] == 3
+    fresh = ig.bootstrap(
+        np.load(fixtures / "counts_v1" / "data.npy"), **options | {"checkpoint": None}
+    )
+    pd.testing.assert_frame_equal(study.edges, fresh.edges, atol=1e-6)
     assert list(saved.graph.edges)[-2:] == ["standard_error", "p_value"]
-    pd.testing.assert_frame_equal(study.graph.edges, saved.graph.edges)
     pd.testing.assert_frame_equal(study.graph.loadings, saved.graph.loadings)
+    assert study.graph.n_edges and saved.graph.n_edges and saved.estimates.nnz
+
+
+def test_the_frozen_version_3_checkpoint_and_result(tmp_path, monkeypatch):
+    """As those of version 2, with a graph whose sizes are the regressions'."""
+    fixtures = FIXTURE.parent
+    folder = shutil.copytree(fixtures / "checkpoint_v3", tmp_path / "checkpoint")
+    saved, writes = ig.load(fixtures / "result_v3"), count_writes(monkeypatch)
+    options = {"factors": 1, "count_noise": 0.5, "n_replicates": 3, "checkpoint": folder}
+    study = ig.bootstrap(np.load(fixtures / "counts_v1" / "data.npy"), **options)
+    assert set(writes) == {"replicate-2"} and saved.graph.nodewise is not None
+    pd.testing.assert_frame_equal(study.graph.edges, saved.graph.edges)
     assert study.graph.n_edges and study.estimates[:2].nnz == saved.estimates.nnz
 
 

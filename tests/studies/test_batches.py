@@ -7,7 +7,7 @@ from scipy import sparse
 import iggl_dask as ig
 from iggl_dask.design.resampling import Draw, batch_of
 from iggl_dask.fitting.drivers.base import Driver
-from iggl_dask.selection import batching, corrections
+from iggl_dask.selection import batching
 from tests.fitting.test_studies import replicate_strengths, strengths
 from tests.samples import UNCORRECTED, counts, data_for, edge_set, latent
 
@@ -89,7 +89,6 @@ def test_criteria_score_as_they_do_on_rows(select):
 
 @pytest.mark.parametrize("route", ["dense", "wide"])
 def test_a_grown_graph_is_resampled_by_either_route(monkeypatch, route):
-    monkeypatch.setattr(corrections, "WIDE_FROM", 5)
     data, truth = ig.simulate.gaussian(N, 40)
     study = ig.bootstrap(data, "gaussian", n_replicates=5, route=route)
     stable = study.stable_edges()

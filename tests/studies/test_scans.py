@@ -10,11 +10,11 @@ import pytest
 from sklearn.covariance import graphical_lasso
 
 import iggl_dask as ig
-from iggl_dask.selection import batching, corrections
+from iggl_dask.selection import batching
 from tests.cli.test_commands import run
 from tests.samples import assert_same_graph, chain_edges, counts, data_for, edge_set, latent
 
-FROZEN = Path(__file__).parents[1] / "fixtures" / "scan_v1"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 WORDS = ig.simulate.corpus(5000, 60, 12).data
 
 
@@ -64,8 +64,7 @@ def test_a_mixed_table_keeps_its_names_levels_and_covariates(tmp_path):
     assert (found.coordinates, found.losses) == (expected.coordinates, expected.losses)
 
 
-def test_a_wide_scan(tmp_path, monkeypatch):
-    monkeypatch.setattr(corrections, "WIDE_FROM", 5)
+def test_a_wide_scan(tmp_path):
     words = ig.simulate.counts(2000, 300).data
     scan = reopened(ig.scan(words, route="wide"), tmp_path)
     for question in ({}, {"n_edges": 60}):
@@ -82,6 +81,12 @@ def test_a_wide_scan(tmp_path, monkeypatch):
         ig.fit(scan, lam=0.001)
     with pytest.raises(ig.InputError, match=r"[Ss]can again"):
         ig.fit(scan, n_edges=20_000)
+
+
+def test_a_wide_scan_says_when_it_lacks_pairs():
+    scan = ig.scan(ig.simulate.gaussian(500, 600).data, "gaussian", route="wide", fdr=1e-6)
+    with pytest.warns(ig.IgglWarning, match="taken as 0"):
+        assert ig.fit(scan, fdr=0.2).n_edges > ig.fit(scan).n_edges
 
 
 @pytest.mark.parametrize(
@@ -127,16 +132,20 @@ def test_damage_and_later_versions_are_refused(scan, tmp_path):
         ig.fit(tmp_path)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("route", ["dense", "wide"])
 @pytest.mark.filterwarnings("ignore::iggl_dask.IgglWarning")
-def test_the_frozen_scans_still_answer(route):
+def test_the_frozen_scans_still_answer(route, version):
     """They are of `counts(300)`, with one factor."""
-    found = ig.bootstrap(FROZEN / route, lam=0.2, n_replicates=5)
+    frozen = FIXTURES / f"scan_v{version}" / route
+    found = ig.bootstrap(frozen, lam=0.2, n_replicates=5)
     options = {"factors": 1, "route": route, "resample_by": "batches"}
     expected = ig.bootstrap(counts(300), lam=0.2, n_replicates=5, **options)
     assert_same_graph(found.graph, expected.graph, 1e-4)
     np.testing.assert_allclose(found.estimates.toarray(), expected.estimates.toarray(), atol=1e-3)
-    assert ig.fit(FROZEN / route).converged
+    study = ig.bootstrap(frozen, n_replicates=2)
+    assert_same_graph(study.graph, ig.fit(counts(300), factors=1), 1e-4)
+    assert ("one family" in " ".join(study.notes)) == (version == 1)
 
 
 def test_commands_need_only_the_scan(tmp_path, monkeypatch):

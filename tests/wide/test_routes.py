@@ -82,19 +82,12 @@ def test_a_path_has_the_dense_points_and_choice():
     assert edge_set(wide.best) == edge_set(dense.best)
 
 
-def test_the_default_graph_is_the_same_by_either_route_once_it_is_wide(monkeypatch):
-    monkeypatch.setattr(corrections, "WIDE_FROM", 50)
-    wide, dense = both(WORDS, count_noise=0)
+@pytest.mark.parametrize("data", [WORDS, ig.simulate.counts(3000, 600).data], ids=["few", "many"])
+def test_the_default_graph_is_the_same_by_either_route(data):
+    wide, dense = both(data)
     assert dense.n_edges > 10
     assert_same_graph(wide, dense, 1e-4)
     np.testing.assert_allclose(wide.edges["standard_error"], dense.edges["standard_error"], 1e-3)
-
-
-@pytest.mark.parametrize("options", [{"resample": "subsample"}, {"loss": "tukey"}])
-def test_a_dense_study_of_many_variables_grows_its_graphs_too(monkeypatch, options):
-    monkeypatch.setattr(corrections, "WIDE_FROM", 5)
-    study = ig.bootstrap(data_for(options.get("loss", "gaussian"), 2000), n_replicates=4, **options)
-    assert len(study.stable_edges()) == 7 and not study.failures
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -19,13 +19,17 @@ from iggl_dask.engine.checkpoint import Checkpoint
 from iggl_dask.engine.engine import Engine
 from iggl_dask.fitting.outer_loop import outer_step, outer_step_on_batches
 from iggl_dask.fitting.problem import Problem
-from iggl_dask.fitting.records import from_record, to_record
+from iggl_dask.fitting.records import from_record, is_of_an_earlier_search, to_record
 from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.glasso.host import Host, hosted_by
 from iggl_dask.options import Options
 from iggl_dask.passes.spec import Request
 
-_SOLVING = "Solving, in iterations"
+_SOLVING, _SEARCHING = "Solving, in iterations", "Searching for edges, in steps"
+_SEARCHED_AGAIN = (
+    "The checkpoint is from an earlier release, which chose edges by other rules. Its passes were "
+    "reused, and the default graph and any replicates of it were computed again."
+)
 _JOBS_PER_SLOT = 16  # in a round that reads nothing; workers idle only at its end
 _log = logging.getLogger("iggl_dask")
 
@@ -81,7 +85,7 @@ class Driver(ABC):
     @cached_property
     def first_moments(self) -> Moments:
         """The same with the counting noise, which must have been settled by now."""
-        return with_noise_settled(self.problem.solve_spec, self.screened)
+        return with_noise_settled(self.problem.solve_spec, self.screened, self.factor_free)
 
     def fit_one(self, sequence: FitSequence) -> FitSequence:
         """Run one sequence, with its solves where `solve_on` says."""
@@ -130,17 +134,20 @@ class Driver(ABC):
         spec, moments = self.problem.solve_spec, self.first_moments
         return self._solve(outer_step, sequence, Request(), spec, moments)
 
-    def _solve(self, function: Callable[..., FitSequence], *arguments: Any) -> FitSequence:
+    def _solve(
+        self, function: Callable[..., FitSequence], sequence: FitSequence, *arguments: Any
+    ) -> FitSequence:
         engine, counter = self.engine, itertools.count()
+        step = _SEARCHING if sequence.prunes else _SOLVING
 
-        def tick() -> None:
-            engine.progress.update(_SOLVING, next(counter), None)
+        def tick(work: float) -> None:
+            engine.progress.update(step, next(counter), None)
 
-        tick()
+        tick(0)
         leads = self.problem.is_wide
         with hosted_by(Host(tick, partial(engine.map, "glasso") if leads else map)):
-            result = engine.solve(function, *arguments, leads=leads)
-        engine.progress.finish(_SOLVING)
+            result = engine.solve(function, sequence, *arguments, leads=leads)
+        engine.progress.finish(step)
         return result  # type: ignore[no-any-return]
 
     def _round(self, sequences: Sequence[FitSequence], batches: Any) -> list[FitSequence]:
@@ -166,7 +173,11 @@ class Driver(ABC):
         return []
 
     def _resumed(self, sequence: FitSequence) -> FitSequence:
-        return from_record(FitSequence, self.checkpoint.get(sequence.name)) or sequence
+        record = self.checkpoint.get(sequence.name)
+        if record and is_of_an_earlier_search(record):
+            self.problem.notes.extend({_SEARCHED_AGAIN} - set(self.problem.notes))
+            return sequence
+        return from_record(FitSequence, record) or sequence
 
     def _keep(self, sequences: Sequence[FitSequence]) -> None:
         for sequence in sequences:

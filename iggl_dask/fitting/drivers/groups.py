@@ -19,7 +19,8 @@ def driver_of_group(pooled: RowDriver, number: int, unsettled: Problem) -> RowDr
     assert pass_spec.layout.parts is not None
     parts = replace(pass_spec.layout.parts, only=number)
     layout, none = replace(pass_spec.layout, parts=parts), np.empty(0, int)
-    wanted = Wanted(unsettled.n_rows, pass_spec.centre, none, none, pass_spec.groups is not None)
+    coded = np.flatnonzero(np.bincount(spec.owners) > 1)
+    wanted = Wanted(unsettled.n_rows, pass_spec.centre, none, coded, pass_spec.groups is not None)
     n_runs = engine.n_runs(72 * len(unsettled.names))
     counting = engine.reduce("marginals", gather, Gathered.total, n_runs, layout, wanted)
     gathered: Gathered = engine.compute("Surveying the group", [counting])[0]
@@ -33,12 +34,14 @@ def driver_of_group(pooled: RowDriver, number: int, unsettled: Problem) -> RowDr
     )
     means = pass_spec.centre + gathered.powers[0, 1] / np.maximum(gathered.powers[0, 0], 1e-300)
     are_repeats = not gathered.counts[1]
+    rows_per_weight = 1.0 if are_repeats else weight / gathered.weights[1]
     spec = replace(
         spec,
         constant=constant | spec.constant,
         missing_share=missing * layout.has_missing,
         total_direction=np.sqrt(np.abs(means[spec.owners])) * (spec.total_direction > 0),
-        rows_per_weight=1.0 if are_repeats else weight / gathered.weights[1],
+        rows_per_weight=rows_per_weight,
+        n_nonzero=gathered.nonzero[spec.owners] * rows_per_weight,
     )
     problem = replace(
         unsettled,

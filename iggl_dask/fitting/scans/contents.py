@@ -16,16 +16,20 @@ from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.data.files import explained
 from iggl_dask.engine.checkpoint import from_archive, to_archive
-from iggl_dask.errors import IgglError, StorageError, UnansweredError
+from iggl_dask.errors import IgglError, StorageError
 from iggl_dask.fitting.problem import Problem, SolveSpec, asked_by
 from iggl_dask.fitting.records import from_record, to_record
 from iggl_dask.options import Options
 from iggl_dask.results.base import Location
 from iggl_dask.results.io.folders import Folder, open_folder
 
-_FORMAT, _VERSION = "iggl-scan", 1
+_FORMAT, _VERSION = "iggl-scan", 2
 _MANIFEST, _SUMS = "scan.json", "scan.npz"
 _WRITE_FIX = "Check the free space and the permissions there, or choose another place."
+_ONE_FAMILY = (
+    "The scan is from an earlier release, and does not say how rare each column is. So the default "
+    "graph judges all pairs as one family; scan again for thresholds by frequency."
+)
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ def read(location: Location) -> Contents:
     with explained(f"read the scan in {location}, which is damaged or incomplete", fix):
         folder = open_folder(location)
         manifest = json.loads(folder.read(_MANIFEST))
-        if manifest["version"] != _VERSION:
+        if manifest["version"] not in range(1, _VERSION + 1):
             raise StorageError(
                 f"{location} has scan format {manifest['version']!r}, and iggl-dask {__version__} "
                 f"reads up to format {_VERSION}. Upgrade iggl-dask."
@@ -86,14 +90,6 @@ def read(location: Location) -> Contents:
         if hashlib.sha256(archive).hexdigest() != manifest["sha256"]:
             raise ValueError(f"{_SUMS} fails its checksum")
         return _from_record(from_archive(archive))
-
-
-def unknown(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """What a wide scan has in place of a pass."""
-    raise UnansweredError(
-        "This scan took the wide route, and holds only the pairs that its own default graph needs. "
-        "Scan again with this fdr and min_size, or ask for lam or n_edges."
-    )
 
 
 def _to_replace(folder: Folder, out: Location, overwrite: bool) -> list[str]:
@@ -136,8 +132,11 @@ def _to_record(contents: Contents) -> dict[str, Any]:
 def _from_record(record: dict[str, Any]) -> Contents:
     kept, about, fields = record["covariance"], record["problem"], record["spec"]
     m = len(kept["variance"])
+    if "n_nonzero" not in fields:  # version 1
+        fields["n_nonzero"] = np.full(m, float(about["units"][0]))
+        about["notes"] = [*about["notes"], _ONE_FAMILY]
     if "lower" in kept:
-        others = Others(unknown, kept["keys"], kept["values"])
+        others = Others(None, kept["keys"], kept["values"])
         S: Any = Candidates(
             kept["lower"], kept["variance"], kept["level"], kept["least_lam"], others
         )

@@ -45,6 +45,7 @@ def published(matrix: Any, n_rows: int, names: Sequence[str] | None) -> Contents
         units=spread,
         rounding=1e-12,
         rows_per_weight=1.0,
+        n_nonzero=np.full(m, float(n_rows)),
         n_factors=0,
         steps_first=False,
         chance=Chance(n_rows - 1.0, normal, zeros, np.ones(m)),

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from iggl_dask.covariance.screen import WIDE_FROM
 from iggl_dask.engine.engine import Engine
 from iggl_dask.errors import InputError
 from iggl_dask.losses import Loss
 from iggl_dask.options import MethodOptions
 
+WIDE_FROM = 3000  # coordinates; the dense route serves fewer in seconds
 # Rough seconds: to form S, for each entry; for a penalised solve, on each route; and the reads that
 # the wide route adds, for each stored cell.
 _FORMING, _DENSE_SOLVE, _WIDE_SOLVE, _REREADING = 5e-8, 2e-7, 1e-3, 2e-7

@@ -13,6 +13,7 @@ import numpy as np
 from iggl_dask._jit import kernel
 from iggl_dask._small_matrices import pairs_within
 from iggl_dask.cholesky import Inverse
+from iggl_dask.glasso.host import host
 
 _MOST_AMONG_PARENTS = 32  # edges in a block; its cost is the cube of its size
 _LEAST_PIVOT = 1e-9  # relative; a truncated Σ can be slightly indefinite
@@ -38,6 +39,7 @@ class Curvature(NamedTuple):
         owners = np.where(rank[rows] < rank[columns], rows, columns)
         order = np.argsort(owners, kind="stable")
         starts = np.searchsorted(owners[order], np.arange(m + 1))
+        host().tick(float(((2.0 * np.diff(starts) + 4) ** 3).sum()) / 2)
         parents = (rows + columns - owners)[order].astype(np.intp)
         members = np.insert(parents, starts[1:], np.arange(m))
         blocks = inverse.at(*pairs_within(starts + np.arange(m + 1), members))

@@ -16,6 +16,8 @@ UNBOUNDED = 1e8  # a diagonal entry this large shows that there is no minimum
 _MEMORY = 12  # steps; more saved few iterations
 _STALE = 0.4  # the change in the log of a diagonal entry that calls for new curvature
 _SHORTEST_STEP = 1e-4
+_PATIENCE = 60  # steps in which neither the longest Newton step nor the objective falls by much
+_MUCH = 0.1, 1e-3  # as a share of that step; and of all that the objective has fallen
 _MANY = 0.02  # and the share of entries that must have been freed or stopped to do so
 _ROUNDING = 1e-12  # of the objective, relative to the sum of its terms' sizes
 
@@ -57,7 +59,7 @@ class Newton:
 
     def move_to(self, x: np.ndarray, most: float = np.inf) -> bool:
         """Make `x` the iterate, if it is positive definite and its objective is under `most`."""
-        host().tick()
+        host().tick(self._pattern.n_core**3 / 30 + 200 * (len(self._pattern.later) + len(x)) + 3e5)
         matrix = self._pattern.zeros()
         matrix[self._places] = x
         try:
@@ -73,7 +75,7 @@ class Newton:
 
     def run(self, accuracy: float, max_iter: int) -> bool:
         """Step until no block's Newton step is longer than `accuracy`. False if that fails."""
-        insists = True
+        insists, start, shortest, marked, since = True, self._objective, np.inf, np.inf, 0
         while self.x[: self._m].max() <= UNBOUNDED:
             gradient = self._copies * violation(self.x, self._sigma, self._target, self._bound)
             wanted = (self.x != 0) | (gradient != 0)
@@ -84,7 +86,10 @@ class Newton:
                 if is_current:
                     return True
                 continue
-            if self.n_iter >= max_iter:
+            has_fallen = marked - self._objective > _MUCH[1] * (start - self._objective)
+            if has_fallen or lengths.max() < (1 - _MUCH[0]) * shortest:
+                shortest, marked, since = min(shortest, lengths.max()), self._objective, self.n_iter
+            if self.n_iter >= min(max_iter, since + _PATIENCE):
                 break
             self.n_iter += 1
             # A long Newton step would leave the positive definite matrices.

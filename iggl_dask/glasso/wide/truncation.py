@@ -98,7 +98,7 @@ class ExactColumns:
 def _column(W: csr_array, j: int, tol: float) -> np.ndarray:
     from scipy.sparse.linalg import cg
 
-    host().tick()
+    host().tick(200 * W.nnz)
     unit, last = np.zeros(W.shape[0]), [0.0]
     unit[j] = 1.0
 

@@ -95,10 +95,11 @@ def facts(result: ResultData) -> Facts:
             return [*rows, ("Lambda", f"no point is eligible for {criterion_name(result.select)}")]
     state = "converged" if fit.converged else "NOT converged"
     passes = counted(fit.n_passes, "pass", "passes")
+    gap = "" if np.isnan(fit.gap) else f", duality gap {fit.gap:.1e}"
     rows += [
         ("Lambda", f"{fit.lam:.4g}{_how_chosen(result)}"),
         ("Full fit" if isinstance(result, StudyData) else "Edges", _edge_counts(fit)),
-        ("Fit", f"{state} after {passes}, duality gap {fit.gap:.1e}"),
+        ("Fit", f"{state} after {passes}{gap}"),
     ]
     rows += _factors(fit)
     if len(most := most_down_weighted(fit, 3)):

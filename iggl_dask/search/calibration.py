@@ -1,0 +1,146 @@
+"""How many hidden factors and how much counting noise to remove, judged by the default graph.
+
+Each candidate gets its pruned graph. The best has the lowest PIC as a model of the observed S.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from iggl_dask.covariance.candidates import Candidates
+from iggl_dask.covariance.chance import level_of_one_in
+from iggl_dask.covariance.corrections import closest, loadings_of, room_for_noise
+from iggl_dask.covariance.matrix import Covariance
+from iggl_dask.glasso import ROUGH_TOL, inverse_of
+from iggl_dask.search.evidence import Evidence
+from iggl_dask.search.precision import fit_on_edges
+from iggl_dask.search.rounds import search
+from iggl_dask.search.scores import pic
+from iggl_dask.search.thresholds import Goal
+
+# The default graph's usual settings, so that these choices do not move with the user's.
+_GOAL = Goal(fdr=0.1, min_size=0.25)
+# A count is no linear function of its latent value, which acts as a little more noise.
+_MOST_NOISE = 1.2
+_NOISE_STEPS = (0.0, 0.25, 0.5, 0.75, 0.875, 1.0)  # of the most that there is room for
+_NEGLIGIBLE_SHARE = 0.1  # of a variance; so little noise changes no graph
+_TRIAL_SIZE = 150  # variables; each trial then takes a few hundredths of a second
+_REAL = 3.0  # about the level that makes an edge
+_MOST_FACTORS, _VARIABLES_PER_FACTOR = 30, 8  # more would take the graph's own structure
+_JUDGED = 500  # variables
+_COUNTS_TRIED = 3  # at the widest gaps between eigenvalues
+
+
+def noise_multiple(evidence: Evidence, known: Covariance | Candidates) -> float:
+    """The multiple of the Poisson noise, `evidence.noise_shares`, that explains S best.
+
+    It is judged among the most strongly linked variables, since only they can show it. They are
+    found from `known`, which is S or its candidates.
+    """
+    members = _most_linked(evidence, known)
+    if not len(members):
+        return 0.0
+    trial = evidence.among(members)
+    shares = trial.noise_shares
+    most = min(_MOST_NOISE, room_for_noise(trial.observed, shares, trial.chance.n))
+    multiples = [most * step for step in _NOISE_STEPS]
+    if most * shares.max() < _NEGLIGIBLE_SHARE:
+        return 0.0
+    # All are tried, because the score can have a second, false minimum near the top.
+    return min(
+        multiples, key=lambda multiple: _score(replace(trial, noise_shares=multiple * shares))
+    )
+
+
+def most_factors(evidence: Evidence) -> int:
+    return min(_MOST_FACTORS, int(np.count_nonzero(evidence.bands)) // _VARIABLES_PER_FACTOR)
+
+
+def are_common_causes(evidence: Evidence, vectors: np.ndarray) -> np.ndarray:
+    """Whether most pairs of each eigenvector's leading variables correlate beyond chance.
+
+    A pair of near-copies, or the rare words of one row, can make a large eigenvalue too.
+    """
+    leading, spread = _leaders(vectors, _VARIABLES_PER_FACTOR), evidence.spread
+    j, k = (leading[:, ends].ravel() for ends in np.triu_indices(leading.shape[1], 1))
+    levels = evidence.chance.levels(j, k, evidence.observed.at(j, k) / spread[j] / spread[k])
+    medians = np.median(levels.reshape(len(vectors), -1), axis=1)
+    return medians > level_of_one_in(max(math.comb(np.count_nonzero(evidence.bands), 2), 20))
+
+
+def factor_trials(
+    evidence: Evidence, values: np.ndarray, vectors: np.ndarray
+) -> tuple[Evidence, list[np.ndarray]]:
+    """The evidence on which to judge the factors, and the loadings of each count that is tried.
+
+    Many variables are judged by the leading ones of the vectors that stand out.
+    """
+    m, members = np.count_nonzero(evidence.bands), np.arange(len(evidence))
+    stands_out = are_common_causes(evidence, vectors)[:-1]
+    # Up to this, an eigenvalue is the sampling noise of independent columns.
+    stands_out &= values[:-1] > (1 + math.sqrt(m / evidence.chance.n)) ** 2
+    gaps = np.argsort(values[1:] / values[:-1], kind="stable")
+    counts = [0, *(1 + gaps[stands_out[gaps]][:_COUNTS_TRIED]).tolist()]
+    if len(members) > _JUDGED:
+        each = _JUDGED // max(int(stands_out.sum()), 1)
+        members = np.unique(_leaders(vectors[np.append(stands_out, not stands_out.any())], each))
+    evidence = evidence.among(members)
+    return evidence, [loadings_of(values[:count], vectors[:count])[:, members] for count in counts]
+
+
+def factor_count(evidence: Evidence, trials: list[np.ndarray]) -> int:
+    """The number of hidden factors that explains S best, which may be none."""
+    return len(min(trials, key=partial(_score, evidence))) if len(trials) > 1 else 0
+
+
+def _leaders(vectors: np.ndarray, count: int) -> np.ndarray:
+    return np.argsort(-np.abs(vectors), axis=1, kind="stable")[:, :count]
+
+
+def _score(evidence: Evidence, loadings: np.ndarray | None = None) -> float:
+    """PIC of the correlations from `Evidence.among`, under W⁻¹ + diag(noise) + LᵀL."""
+    m, hidden = len(evidence), evidence.hidden
+    loadings = np.empty((0, m)) if loadings is None else loadings
+    observed = evidence.observed.plus_outer(loadings, -1.0)
+    rest = replace(evidence, observed=observed, hidden=np.vstack([hidden, loadings]))
+    found = search(rest, _GOAL)
+    precision = fit_on_edges(rest, found.known, found.tests, ROUGH_TOL)[0].precision
+    model = inverse_of(precision, np.ones(m)) + loadings.T @ loadings
+    model += np.diag(evidence.noise_shares)
+    correlation = evidence.observed.entries
+    inverse = np.linalg.inv(model)
+    fit = np.linalg.slogdet(model)[1] + np.vdot(inverse, correlation)
+    # Nothing was observed along the hidden directions, so the likelihood leaves them out.
+    along = np.linalg.qr(hidden.T).Q
+    weights = inverse @ along
+    information = along.T @ weights
+    fit += np.linalg.slogdet(information)[1]
+    fit -= np.trace(np.linalg.solve(information, weights.T @ correlation @ weights))
+    # A loading costs what an edge does, or an observed hub would be taken for a hidden factor.
+    return pic(evidence.chance.n * fit, (precision.nnz - m) // 2 + loadings.size, m)
+
+
+def _most_linked(evidence: Evidence, known: Covariance | Candidates) -> np.ndarray:
+    """Some variables with their two closest ones; none if noise would make under one false edge.
+
+    Through a variable with a share s of noise, two neighbours correlate by r₁·r₂·s/(1 − s) more
+    than a graph on the observed S expects.
+    """
+    m, everyone = len(evidence), np.arange(len(evidence))
+    if m < 3:
+        return everyone[:0]
+    nearest, sizes = closest(known, 2)
+    # What chance could give does not count, or rare columns would lead.
+    needed = evidence.chance.needed(everyone.repeat(2), nearest.ravel(), np.ones(2 * m), _REAL)
+    product = np.where(sizes > needed.reshape(m, 2), sizes, 0.0).prod(axis=1)
+    shares = np.minimum(evidence.noise_shares, 0.9)
+    excess = product * shares / (1 - shares) * math.sqrt(evidence.chance.n)
+    if np.sum(special.ndtr(excess - _REAL) - special.ndtr(-_REAL)) < 1:
+        return everyone[:0]
+    order = np.argsort(-excess, kind="stable")
+    order = order[evidence.noise_shares[order] > 0]
+    listed = np.column_stack([order, nearest[order]]).ravel()
+    return np.sort(listed[np.sort(np.unique(listed, return_index=True)[1])][:_TRIAL_SIZE])

@@ -1,0 +1,93 @@
+"""What the data says about edges: S, the noise in it, and what chance alone would give."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.covariance.candidates import places_in
+from iggl_dask.covariance.chance import Chance
+from iggl_dask.covariance.matrix import Covariance
+
+# Rare columns repeat each other by chance. A ridge of this over √k, for one in k rows, parts them.
+_RIDGE, _LEAST_RIDGE = 0.2, 1e-4
+_RARE = 0.15  # a skewness: that of two 0/1 columns which share about 40 rows by chance
+
+
+@dataclass(frozen=True)
+class Evidence:
+    observed: Any  # a `Covariance` or `Candidates`
+    noise_shares: np.ndarray  # the part of each variance that is counting noise
+    chance: Chance
+    bands: np.ndarray  # of `thresholds.bands_of`
+    # In rows, the directions along which S is only a guess: the row total's, and any factor's.
+    hidden: np.ndarray
+    free: sparse.csr_array | None = None  # pairs that are edges in any case
+    forbidden: sparse.csr_array | None = None
+
+    def __len__(self) -> int:
+        return len(self.bands)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        return np.sqrt(self.observed.variance)
+
+    @cached_property
+    def ridge(self) -> np.ndarray:
+        """The share that regressions add to each variance."""
+        ridge = _LEAST_RIDGE + _RIDGE * np.sqrt(np.minimum(self._skewness / self.chance.n**0.5, 1))
+        # The slope lets their order, and not rounding error, decide between equal columns.
+        return ridge * np.linspace(1, 1.001, len(self))
+
+    @cached_property
+    def _skewness(self) -> np.ndarray:
+        """Of each column's pair with another like it."""
+        everyone = np.arange(len(self))
+        return self.chance.null(everyone, everyone, np.ones(len(self)))[1]
+
+    @cached_property
+    def settled(self) -> sparse.csr_array:
+        """The pairs that are not on trial."""
+        given = (each for each in (self.free, self.forbidden) if each is not None)
+        return sum(given, pattern([], [], len(self)))
+
+    def are_rare(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Whether each pair rests on few rows, so that its tail is long."""
+        return self._skewness[rows] * self._skewness[columns] > _RARE**2
+
+    def among(self, members: np.ndarray) -> "Evidence":
+        """The evidence on a few variables, each scaled to a unit variance."""
+        everyone, scale = np.arange(len(members)), 1 / self.spread[members]
+        return Evidence(
+            Covariance.of(self.observed.among(members).block(everyone, everyone, scale)),
+            self.noise_shares[members],
+            self.chance.among(members),
+            self.bands[members],
+            self.hidden[:, members] * scale,
+            None if self.free is None else self.free[members][:, members],
+        )
+
+
+def pattern(rows: Any, columns: Any, m: int) -> sparse.csr_array:
+    """A symmetric matrix that marks these pairs."""
+    return mirrored(rows, columns, np.ones(len(rows), bool), m)
+
+
+def mirrored(rows: Any, columns: Any, values: np.ndarray, m: int) -> sparse.csr_array:
+    """The symmetric matrix with these values, of which each pair has one."""
+    ends = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
+    half = sparse.csr_array((values, ends), (m, m))
+    return half + half.T
+
+
+def parts_of(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In the types for which the kernels are compiled."""
+    return matrix.indptr.astype(np.intp), matrix.indices.astype(np.int32, copy=False), matrix.data
+
+
+def entries(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    matrix.sort_indices()
+    places = places_in(matrix, rows, columns)
+    return matrix.data[places] * (places >= 0) if matrix.nnz else np.zeros(len(rows), matrix.dtype)

@@ -1,0 +1,56 @@
+"""From the end of a search to the solution of a W step."""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy import sparse, special
+
+from iggl_dask.glasso import Solution
+from iggl_dask.results.edges import edge_list, strongest_between
+from iggl_dask.search.evidence import Evidence
+from iggl_dask.search.precision import fit_on_edges
+from iggl_dask.search.rounds import Found
+
+
+@dataclass(frozen=True)
+class Searched(Solution):
+    """The default graph's W. Its `gap` is NaN unless all of it is the exact refit."""
+
+    nodewise: sparse.csr_array | None  # in that case, the matrix that has the edges' sizes
+    ridge: np.ndarray  # the share that was added to each variance so that a refit exists
+    tests: np.ndarray  # each edge's standard error and p-value, as in `edge_list`
+    # The pairs `tried`; those `unread`, for lack of the rows; the `crowded` variables; and the
+    # `least` correlation of a candidate.
+    tallies: dict[str, float]
+
+
+def searched(evidence: Evidence, found: Found, owners: np.ndarray, tol: float) -> Searched:
+    tests, thresholds = found.tests, found.thresholds
+    solution, ridge, nodewise = fit_on_edges(evidence, found.known, tests, tol)
+    j, k, sizes = edge_list(solution.precision if nodewise is None else nodewise)
+    shown = strongest_between(owners[j], owners[k], sizes)
+    some = np.flatnonzero(tests.is_kept)[shown]
+    # An edge of categorical variables is the best of several tries.
+    n_tries = np.bincount(owners)[owners]
+    p_values = 2 * special.ndtr(-tests.levels(thresholds, some)) * (n_tries[j] * n_tries[k])[shown]
+    least = evidence.observed.level / math.sqrt(evidence.chance.n)
+    return Searched(
+        **{field.name: getattr(solution, field.name) for field in fields(solution)},
+        nodewise=nodewise,
+        ridge=ridge,
+        tests=np.array([tests.standard_errors(thresholds, some), np.minimum(p_values, 1)]),
+        tallies={
+            "tried": found.n_tried,
+            "unread": found.known.n_unread,
+            "crowded": tests.n_crowded,
+            "least": least,
+        },
+    )
+
+
+def for_a_replicate(evidence: Evidence, found: Found) -> Solution:
+    """Only the edges and their sizes. No pass follows batch sums, so W need not be definite."""
+    scale = sparse.diags_array(1 / evidence.spread)
+    precision = sparse.csr_array(scale @ found.tests.precision() @ scale).sorted_indices()
+    return Solution(precision, math.nan, math.nan, [math.nan], 0, True)

@@ -1,0 +1,123 @@
+"""What an edge must reach: a level against chance, and a size. Each family of pairs has its own.
+
+Columns lie in *bands*, by the rows in which they are not zero. A *family* is the pairs between two
+bands. Judged together, the many pairs of rare columns would set the common ones' thresholds.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from iggl_dask.search.evidence import Evidence
+
+_FIRST_BAND, _BAND_RATIO = 2, 4  # in rows: the bands start at 2, 8, 32, 128 and so on
+# A column is common in 128 rows or more, and among very many rows in 1 of 64. So is any that fills
+# a quarter of them. Common columns all lie in one band.
+_COMMON_ROWS, _COMMON_SHARES = 128, (1 / 64, 1 / 4)
+# The rule controls the false share on average. Aiming lower keeps a single graph under `fdr`.
+_AIM = 0.6
+_TWIN_SIZE = 0.3  # larger edges count as this, or a few near-twins would make all others look small
+# Where there are faint links between all pairs, the typical size is at least so many times theirs.
+_OVER_BACKGROUND = 27
+SPARED = 0.88  # of its level: what an edge of common columns needs while the graph grows
+_BORROWED = 100  # edges: the weight that nearby families have in a family's typical size
+
+
+class Goal(NamedTuple):
+    fdr: float
+    min_size: float
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """What the full data decides, and a replicate takes over. Arrays are bands × bands."""
+
+    levels: np.ndarray
+    sizes: np.ndarray  # of a partial correlation
+    dispersions: np.ndarray  # these multiply the standard errors
+
+    @classmethod
+    def lowest(cls, bands: np.ndarray, level: float) -> "Thresholds":
+        ones = np.ones((bands.max() + 1,) * 2)
+        levels = level * ones
+        levels[0] = levels[:, 0] = np.inf
+        return cls(levels, 0 * ones, ones)
+
+    def eased(self, share: float) -> "Thresholds":
+        """With this share of the common columns' level. Rarer ones reach theirs at `SPARED`.
+
+        So where a common pair and a rarer one mask each other, the rarer goes first.
+        """
+        shares = np.full(self.levels.shape, min(share / SPARED, 1.0))
+        shares[-1, -1] = share
+        return replace(self, levels=shares * self.levels)
+
+
+def bands_of(n_nonzero: np.ndarray, n: float) -> np.ndarray:
+    """Each column's band. Band 0 has no edges: its columns are constant, or in one row only."""
+    common = np.clip(_COMMON_ROWS, *np.multiply(_COMMON_SHARES, n))
+    rows = np.minimum(n_nonzero, max(common, _FIRST_BAND)) * (1 + 1e-9)
+    return np.searchsorted(fewest_rows(np.arange(1, 30)), rows, side="right")
+
+
+def fewest_rows(bands: np.ndarray) -> np.ndarray:
+    return _FIRST_BAND * _BAND_RATIO ** (bands - 1)
+
+
+def _pairs_on_trial(evidence: Evidence) -> np.ndarray:
+    """Their number in each family."""
+    bands, (j, k) = evidence.bands, sparse.coo_array(evidence.settled).coords
+    counts = np.bincount(bands)
+    ordered = np.outer(counts, counts) - np.diag(counts)
+    np.subtract.at(ordered, (bands[j], bands[k]), 1)
+    ordered[0] = ordered[:, 0] = 0
+    return ordered // (1 + np.eye(len(counts), dtype=int))
+
+
+def false_discovery_level(levels: np.ndarray, n_pairs: int, rate: float, n_families: int) -> float:
+    """Benjamini and Hochberg's rule, as the level to reach. Pairs without a level fail.
+
+    Each family without an edge has its own chance of a false one, so they share the first rank.
+    """
+    ranks = np.arange(len(levels) + 1) + 1 / n_families
+    tails = np.minimum(rate * ranks / n_pairs, 1) / 2
+    passing = np.flatnonzero(special.ndtr(np.sort(-levels)) <= tails[:-1])
+    return float(-special.ndtri(tails[passing[-1] if len(passing) else 0]))
+
+
+def typical_size(partials: np.ndarray) -> float:
+    """The size above which half of the sum of squares lies."""
+    squares = np.sort(np.minimum(np.abs(partials), _TWIN_SIZE) ** 2)
+    total = np.cumsum(squares)
+    return float(np.sqrt(squares[np.searchsorted(total, total[-1] / 2)]))
+
+
+def thresholds_for(
+    goal: Goal,
+    evidence: Evidence,
+    dispersions: np.ndarray,
+    ends: np.ndarray,
+    levels: np.ndarray,
+    partials: np.ndarray,
+) -> Thresholds:
+    """The thresholds that the edges between `ends` set, with these levels and sizes."""
+    n_pairs, (a, b) = _pairs_on_trial(evidence), evidence.bands[ends]
+    listed, families = np.argwhere(np.triu(n_pairs)), np.minimum(a, b) * 64 + np.maximum(a, b)
+    needed, counts, logs = np.full(n_pairs.shape, np.inf), *np.zeros((2, len(listed)))
+    for number, (a, b) in enumerate(listed):
+        own = np.flatnonzero(families == a * 64 + b)
+        level = false_discovery_level(levels[own], n_pairs[a, b], _AIM * goal.fdr, len(listed))
+        needed[a, b] = needed[b, a] = level
+        if len(passing := own[levels[own] >= level]):
+            counts[number], logs[number] = len(passing), np.log(typical_size(partials[passing]))
+    typical, (a, b) = np.zeros(n_pairs.shape), listed.T
+    if counts.any():
+        nearness = counts * np.exp(-np.abs(listed[:, None] - listed).sum(axis=2))
+        nearby = nearness @ logs / nearness.sum(axis=1)
+        blend = (counts * logs + _BORROWED * nearby) / (counts + _BORROWED)
+        typical[a, b] = typical[b, a] = np.exp(blend)
+    background = np.sqrt((dispersions**2 - 1) / evidence.chance.n)
+    typical = np.clip(_OVER_BACKGROUND * background, typical, _TWIN_SIZE)
+    return Thresholds(needed, goal.min_size * typical, dispersions)

@@ -1,0 +1,110 @@
+"""What the regressions leave unexplained of the absent pairs, and which deserve a trial."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.covariance.candidates import best_of_each
+from iggl_dask.search.correlations import Correlations
+from iggl_dask.search.edge_tests import EdgeTests
+from iggl_dask.search.evidence import Evidence, entries, parts_of, pattern
+from iggl_dask.search.regressions import explain
+from iggl_dask.search.thresholds import Thresholds
+
+_PROBES = 30_000  # pairs of each band, which give its dispersion to 0.4%
+_MOST_TRIALS = 3
+_MOST_TRIALS = 3  # of one pair. After the first, it must seem to pass the thresholds in full
+_CLIPPED_AT = 2.75  # standard errors; a larger residual is a missing edge, not the background
+
+
+def probes_of(evidence: Evidence) -> sparse.csr_array:
+    """Random pairs within each band, or all those of a small one, above the diagonal."""
+    rng, found, m = np.random.default_rng(0), [np.empty((2, 0), int)], len(evidence)
+    for band in range(1, evidence.bands.max() + 1):
+        members = np.flatnonzero(evidence.bands == band)
+        drawn = rng.choice(len(members) ** 2, min(len(members) ** 2, 2 * _PROBES), replace=False)
+        found.append(members[np.array(np.divmod(drawn, max(len(members), 1)))])
+    j, k = np.hstack(found)
+    return sparse.triu(pattern(j[j < k], k[j < k], m), format="csr")
+
+
+def dispersions(
+    evidence: Evidence, known: Correlations, tests: EdgeTests, probes: sparse.csr_array
+) -> np.ndarray:
+    """How many times larger than chance each family's residuals are, and 1 if not clearly so.
+
+    No real graph is exactly sparse. Its many faint links add to every estimate as noise would.
+    Pairs with a rare column seldom meet and show little, so a family takes its commoner band's.
+    """
+    (j, k), n_bands = (probes > tests.edges + evidence.settled).nonzero(), evidence.bands.max() + 1
+    residuals = _explained(known, tests, j, k)[1] / np.sqrt(_observed_residuals(evidence, tests)[j])
+    z = np.abs(residuals) / evidence.chance.unfilled().null(j, k, residuals)[0]
+    counts = np.maximum(np.bincount(evidence.bands[j], minlength=n_bands), 1)
+    squares = np.bincount(evidence.bands[j], np.minimum(z, _CLIPPED_AT) ** 2, n_bands)
+    within = np.sqrt(np.maximum(squares / counts - 2 * np.sqrt(2 / counts), 1))
+    return within[np.maximum.outer(np.arange(n_bands), np.arange(n_bands))]
+
+
+def promising(
+    evidence: Evidence,
+    known: Correlations,
+    tests: EdgeTests,
+    thresholds: Thresholds,
+    ease: float,
+    n_trials: sparse.csr_array,
+    count: int,
+) -> sparse.csr_array:
+    """Each variable's `count` likeliest absent pairs, of those that near `ease` of the thresholds.
+
+    A rare pair must do so by itself too. The linear model cannot be trusted to lift one.
+    """
+    bars, bands, m = thresholds.eased(ease), evidence.bands, len(evidence)
+    j, k = known.open_pairs
+    j, k = known.open_pairs[:, known.levels_alone > bars.levels[bands[j], bands[k]]]
+    alone, correlations, sizes = _rough_tests(evidence, known, tests, j, k)
+    chance, family = evidence.chance.unfilled(), (bands[j], bands[k])
+    # The least that any pair needs, which spares working out the tails of nearly all.
+    least = bars.levels * bars.dispersions * chance.informed.min() / math.sqrt(chance.n)
+    is_near = (np.abs(correlations) > least[family]) & (np.abs(sizes) > bars.sizes[family])
+    near = np.flatnonzero(is_near & ((alone * correlations > 0) | ~evidence.are_rare(j, k)))
+    j, k, family = j[near], k[near], (bands[j[near]], bands[k[near]])
+    levels = chance.levels(j, k, correlations[near], bars.dispersions[family])
+    before = entries(n_trials, j, k)
+    needed = np.where(before > 0, thresholds.levels[family], bars.levels[family])
+    near = np.flatnonzero((levels > needed) & (before < _MOST_TRIALS))
+    near = near[~entries(tests.edges + evidence.settled, j[near], k[near])]
+    j, k = j[near], k[near]
+    # Of equal columns the first goes ahead, whichever way the sums were rounded.
+    best = best_of_each(j, k, levels[near] * (1 - 1e-6 * (j + k) / m), m, count)
+    return pattern(j[best], k[best], m)
+
+
+def _rough_tests(
+    evidence: Evidence, known: Correlations, tests: EdgeTests, j: np.ndarray, k: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The correlations of absent pairs, and about those and the sizes that `EdgeTests` would find.
+
+    It goes without proxies, and lets one neighbour stand for what all explain of the other end.
+    """
+    latent, conditional = known.matrix.diagonal(), tests.conditional
+    residual = _observed_residuals(evidence, tests)
+    covariance, variance, gain = np.zeros(len(j)), 2 * residual[j] * residual[k], np.zeros(len(j))
+    for own, other in (j, k), (k, j):
+        alone, left, closest = _explained(known, tests, own, other)
+        of_other = np.maximum(latent[other] - closest, conditional[other])
+        covariance += left
+        variance += residual[own] * (of_other + evidence.noise_shares[other])
+        gain += conditional[own] * of_other
+    sizes = covariance / gain * np.sqrt(conditional[j] * conditional[k])
+    return alone, covariance / np.sqrt(variance), sizes
+
+
+def _explained(known: Correlations, tests: EdgeTests, j: np.ndarray, k: np.ndarray) -> np.ndarray:
+    ends = j.astype(np.int32), k.astype(np.int32)
+    return explain(*parts_of(known.matrix), *parts_of(tests.slopes), *ends, np.argsort(k))
+
+
+def _observed_residuals(evidence: Evidence, tests: EdgeTests) -> np.ndarray:
+    """The variance of each variable's residual, with the counting noise in it."""
+    return tests.conditional + evidence.noise_shares + tests.slopes.power(2) @ evidence.noise_shares
