@@ -189,8 +189,8 @@ def edited_store(tmp_path, edit):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    with pytest.raises(StorageError, match=r"format 3.*Upgrade"):
-        load(edited_store(tmp_path, lambda _, attributes: attributes.update(version=3)))
+    with pytest.raises(StorageError, match=r"format 4.*Upgrade"):
+        load(edited_store(tmp_path, lambda _, attributes: attributes.update(version=4)))
 
 
 def test_an_unlisted_chunk_does_not_read_as_zeros(tmp_path):

@@ -151,7 +151,7 @@ def test_duplicates_are_counted_and_may_be_dropped():
 
 
 def test_folders_are_groups_and_files_are_names(tmp_path):
-    comparison = ig.compare(as_files(tmp_path), by="folder", top=15)
+    comparison = ig.compare(as_files(tmp_path), by="folder", top=15, n_edges=5)
     assert [graph.n_rows for graph in comparison.graphs.values()] == [100, 53]
     edge = comparison.edges.iloc[0]
     rows = comparison.rows_behind(edge.source, edge.target, tmp_path)
