@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from iggl_dask.design.layout import (
     as_dense,
     cells_of,
     column_powers,
+    is_constant,
     with_cells,
 )
 from iggl_dask.design.resampling import Draw
@@ -35,35 +37,109 @@ class MarginalSpec:
     has_groups: bool
 
 
+class ColumnPowers(NamedTuple):
+    """Sums over each variable's present cells, under one weighting w of the rows."""
+
+    weight: np.ndarray  # Σw
+    total: np.ndarray  # Σw·(y − centre)
+    squares: np.ndarray  # Σw·(y − centre)²
+
+
+class _SampledRows(NamedTuple):
+    values: np.ndarray  # sampled variables × rows
+    weights: np.ndarray
+    design: np.ndarray  # terms × rows
+
+
 @dataclass
 class MarginalSums:
     """The marginal pass's result for some rows."""
 
     powers: np.ndarray  # `column_powers` under the weights w, w·e and w·e², for e = exp(offset)
     nonzero: np.ndarray  # the weight of the rows in which each variable is not zero
-    counts: np.ndarray  # rows, rows of fractional weight, then the rows left out
-    weights: np.ndarray  # Σw to Σw⁴
+    n_rows: int
+    n_fractional: int  # rows whose weight is not a whole number
+    left_out: np.ndarray  # counts of rows, by `REASONS`
+    weight_powers: np.ndarray  # Σw to Σw⁴
     lows: np.ndarray  # of the design's terms, then the offset
     highs: np.ndarray
     term_sums: np.ndarray
     groups: np.ndarray  # their sorted values, and under them the weight of each
     levels: list[Counter[float]]
-    samples: list[tuple[np.ndarray, np.ndarray, np.ndarray]]  # values, weights, design
+    samples: list[_SampledRows]
 
     @classmethod
     def total(cls, parts: Sequence["MarginalSums"]) -> "MarginalSums":
+        group_values = np.concatenate([part.group_values for part in parts])
+        group_weights = np.concatenate([part.group_weights for part in parts])
+        levels_by_variable = zip(*(part.levels for part in parts), strict=True)
         return cls(
-            np.sum([part.powers for part in parts], axis=0),
-            np.sum([part.nonzero for part in parts], axis=0),
-            np.sum([part.counts for part in parts], axis=0),
-            np.sum([part.weights for part in parts], axis=0),
-            np.min([part.lows for part in parts], axis=0),
-            np.max([part.highs for part in parts], axis=0),
-            np.sum([part.term_sums for part in parts], axis=0),
-            _by_value(*np.hstack([part.groups for part in parts])),
-            [_merged(each) for each in zip(*(part.levels for part in parts), strict=True)],
-            [sample for part in parts for sample in part.samples],
+            powers=np.sum([part.powers for part in parts], axis=0),
+            nonzero=np.sum([part.nonzero for part in parts], axis=0),
+            n_rows=sum(part.n_rows for part in parts),
+            n_fractional=sum(part.n_fractional for part in parts),
+            left_out=np.sum([part.left_out for part in parts], axis=0),
+            weight_powers=np.sum([part.weight_powers for part in parts], axis=0),
+            lows=np.min([part.lows for part in parts], axis=0),
+            highs=np.max([part.highs for part in parts], axis=0),
+            term_sums=np.sum([part.term_sums for part in parts], axis=0),
+            groups=_by_value(group_values, group_weights),
+            levels=[_merged(counters) for counters in levels_by_variable],
+            samples=[sample for part in parts for sample in part.samples],
         )
+
+    @property
+    def plain_powers(self) -> ColumnPowers:
+        """Under the rows' own weights, whatever the offset."""
+        return ColumnPowers(*self.powers[0])
+
+    @property
+    def is_constant(self) -> np.ndarray:
+        """Whether each variable has under two values."""
+        return is_constant(np.array(self.plain_powers))
+
+    @property
+    def weight(self) -> np.float64:
+        """Σw."""
+        return np.float64(self.weight_powers[0])
+
+    @property
+    def squared_weight(self) -> np.float64:
+        """Σw²."""
+        return np.float64(self.weight_powers[1])
+
+    @property
+    def n_terms(self) -> int:
+        """Of the design, before it gains any powers of the offset."""
+        return len(self.lows) - 1
+
+    @property
+    def design_sums(self) -> np.ndarray:
+        return self.term_sums[: self.n_terms]
+
+    @property
+    def design_ranges(self) -> np.ndarray:
+        return self.highs[: self.n_terms] - self.lows[: self.n_terms]  # type: ignore[no-any-return]
+
+    @property
+    def lowest_offset(self) -> np.float64:
+        return np.float64(self.lows[-1])
+
+    @property
+    def highest_offset(self) -> np.float64:
+        return np.float64(self.highs[-1])
+
+    @property
+    def group_values(self) -> np.ndarray:
+        return self.groups[0]  # type: ignore[no-any-return]
+
+    @property
+    def group_weights(self) -> np.ndarray:
+        return self.groups[1]  # type: ignore[no-any-return]
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.group_values)
 
 
 def read_marginals(
@@ -82,11 +158,11 @@ def gather(pieces: Iterable[Piece], layout: RowLayout, wanted: MarginalSpec) -> 
 
 
 def _gather_rows(rows: ModelRows, wanted: MarginalSpec) -> MarginalSums:
-    weights, terms = rows.weights, np.vstack([rows.design, rows.offset])
+    weights = rows.weights
+    terms = np.vstack([rows.design, rows.offset])
     with np.errstate(over="ignore", invalid="ignore"):  # an offset that is too large is refused
         exposures = weights * np.exp(np.outer([0, 1, 2], rows.offset))
         powers = column_powers(rows.values, wanted.centre, exposures)
-    sizes = [len(weights), np.sum(weights != np.round(weights))]
     levels = []
     for cells in as_dense(rows.values[:, wanted.categorical]).T:
         present = ~np.isnan(cells)
@@ -100,18 +176,21 @@ def _gather_rows(rows: ModelRows, wanted: MarginalSpec) -> MarginalSums:
         values = as_dense(rows.values[drawn][:, wanted.sampled])
         if len(rows.known):
             values = values - rows.known[drawn][:, wanted.sampled]
-        samples.append((np.ascontiguousarray(values.T), weights[drawn], rows.design[:, drawn]))
+        values = np.ascontiguousarray(values.T)
+        samples.append(_SampledRows(values, weights[drawn], rows.design[:, drawn]))
     return MarginalSums(
-        powers,
-        _nonzero(rows, wanted),
-        np.array([*sizes, *rows.left_out]),
-        np.cumprod([weights] * 4, axis=0).sum(axis=1),
-        terms.min(axis=1, initial=np.inf),
-        terms.max(axis=1, initial=-np.inf),
-        terms @ weights,
-        _by_value(rows.units, weights) if wanted.has_groups else np.empty((2, 0)),
-        levels,
-        samples,
+        powers=powers,
+        nonzero=_nonzero(rows, wanted),
+        n_rows=len(weights),
+        n_fractional=int(np.sum(weights != np.round(weights))),
+        left_out=rows.left_out,
+        weight_powers=np.cumprod([weights] * 4, axis=0).sum(axis=1),
+        lows=terms.min(axis=1, initial=np.inf),
+        highs=terms.max(axis=1, initial=-np.inf),
+        term_sums=terms @ weights,
+        groups=_by_value(rows.units, weights) if wanted.has_groups else np.empty((2, 0)),
+        levels=levels,
+        samples=samples,
     )
 
 
@@ -134,8 +213,9 @@ def with_moments(
     filled: np.ndarray,
 ) -> Columns:
     """Complete the columns. `filled` is the share of each that is not zero."""
-    powers = np.where(layout.takes_offset, gathered.powers, gathered.powers[0])
-    (weight, total, squares), (exposure, cross, _), (exposure_squared, _, _) = powers
+    powers = np.where(layout.takes_offset, gathered.powers, gathered.plain_powers)
+    plain, exposed, twice_exposed = (ColumnPowers(*weighting) for weighting in powers)
+    weight, total, squares = plain
     with np.errstate(invalid="ignore", divide="ignore"):
         mean = wanted.centre + total / weight
         variance = squares / weight - (total / weight) ** 2
@@ -144,17 +224,18 @@ def with_moments(
             "mean": mean,
             "variance": variance,
             "nonzero_rms": np.sqrt(squares / weight / filled),
-            "exposure": exposure / weight,
-            "exposure_squared": exposure_squared / weight,
-            "exposure_cross": (cross + wanted.centre * exposure) / weight,
+            "exposure": exposed.weight / weight,
+            "exposure_squared": twice_exposed.weight / weight,
+            "exposure_cross": (exposed.total + wanted.centre * exposed.weight) / weight,
         }
-    shares, samples = np.full((2, len(weight)), None)
+    shares = np.full(len(weight), None)
+    samples = np.full(len(weight), None)
     for k, levels in zip(wanted.categorical, gathered.levels, strict=True):
         shares[k] = {level: count / weight[k] for level, count in levels.items()}
     if gathered.samples:
-        values, weights, design = (
-            np.concatenate(each, axis=-1) for each in zip(*gathered.samples, strict=True)
-        )
+        values = np.concatenate([sample.values for sample in gathered.samples], axis=1)
+        weights = np.concatenate([sample.weights for sample in gathered.samples])
+        design = np.concatenate([sample.design for sample in gathered.samples], axis=1)
         design = layout.standardised(design).T
         for k, y in zip(wanted.sampled, values, strict=True):
             present = ~np.isnan(y) if np.isnan(y).any() else slice(None)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from iggl_dask.data.source import Piece
+from iggl_dask.data.source import Matrix, Piece
 from iggl_dask.design.layout import RowLayout, as_dense, cells_of, with_cells
 from iggl_dask.design.resampling import batch_of
 from iggl_dask.design.variables import Variables
@@ -49,42 +49,62 @@ class Frequencies(NamedTuple):
 
     totals: np.ndarray  # groups × batches × variables
     exposures: np.ndarray  # the same shape
-    rows: np.ndarray  # groups × (present, not zero) × variables
+    n_present: np.ndarray  # groups × variables
+    n_nonzero: np.ndarray  # the same shape
     levels: np.ndarray  # groups × items × levels
 
     @classmethod
     def total(cls, parts: Sequence["Frequencies"]) -> "Frequencies":
         return cls(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
 
+    @property
+    def group_sizes(self) -> np.ndarray:
+        """The rows of each group's fullest variable."""
+        return self.n_present.max(axis=1)  # type: ignore[no-any-return]
+
 
 def frequencies_of(pieces: Iterable[Piece], spec: PassSpec, wanted: FrequencySpec) -> Frequencies:
     assert spec.layout.parts is not None
-    shape = len(spec.layout.parts.values), wanted.n_batches, len(wanted.is_rate)
-    levels = np.zeros((shape[0], len(wanted.items), MOST_LEVELS))
-    found = Frequencies(np.zeros(shape), np.zeros(shape), np.zeros((shape[0], 2, shape[2])), levels)
+    n_groups = len(spec.layout.parts.values)
+    n_batches = wanted.n_batches
+    m = len(wanted.is_rate)
+    totals = np.zeros((n_groups, n_batches, m))
+    exposures = np.zeros((n_groups, n_batches, m))
+    n_present = np.zeros((n_groups, m))
+    n_nonzero = np.zeros((n_groups, m))
+    levels = np.zeros((n_groups, len(wanted.items), MOST_LEVELS))
+
+    def by_batch(members: sparse.csr_array, values: Matrix) -> np.ndarray:
+        return as_dense(members @ values).reshape(n_groups, n_batches, m)
+
+    def where_present(members: sparse.csr_array, missing: Matrix) -> np.ndarray:
+        whole = members.sum(axis=1).reshape(n_groups, n_batches, 1)
+        return whole - by_batch(members, missing)  # type: ignore[no-any-return]
+
     for rows in map(spec.layout.rows, pieces):
-        cells, everyone = cells_of(rows.values), np.arange(len(rows.parts))
-        batch = batch_of(spec.units_of(rows), spec.n_units, wanted.seed, shape[1])
-        ends = rows.parts * shape[1] + batch, everyone
-        members = sparse.csr_array((rows.weights, ends), (shape[0] * shape[1], len(everyone)))
+        # `members` has a line for each batch of each group, with the weights of its rows.
+        n_rows = len(rows.parts)
+        batch = batch_of(spec.units_of(rows), spec.n_units, wanted.seed, n_batches)
+        places = rows.parts * n_batches + batch, np.arange(n_rows)
+        members = sparse.csr_array((rows.weights, places), (n_groups * n_batches, n_rows))
 
-        def by_batch(marks: sparse.sparray, values: np.ndarray) -> np.ndarray:
-            return as_dense(marks @ with_cells(rows.values, values)).reshape(shape)  # noqa: B023
+        cells = cells_of(rows.values)
+        missing = with_cells(rows.values, 1.0 * np.isnan(cells))
+        present = where_present(members, missing)
+        exposed = where_present(sparse.csr_array(members * np.exp(rows.offset)), missing)
+        del missing  # it is as large as the piece
+        exposures += np.where(wanted.is_rate, exposed, present)
+        n_present += present.sum(axis=1)
 
-        present, exposed = (
-            marks.sum(axis=1).reshape(*shape[:2], 1) - by_batch(marks, 1.0 * np.isnan(cells))
-            for marks in (members, sparse.csr_array(members * np.exp(rows.offset)))
-        )
-        found.totals[:] += by_batch(members, cells := np.nan_to_num(cells))
-        found.exposures[:] += np.where(wanted.is_rate, exposed, present)
-        found.rows[:, 0] += present.sum(axis=1)
-        found.rows[:, 1] += by_batch(members, 1.0 * (cells != 0)).sum(axis=1)
+        cells = np.nan_to_num(cells)
+        totals += by_batch(members, with_cells(rows.values, cells))
+        n_nonzero += by_batch(members, with_cells(rows.values, 1.0 * (cells != 0))).sum(axis=1)
+
         answers = as_dense(rows.values[:, wanted.items]) - wanted.lows
         row, item = np.nonzero(~np.isnan(answers))
-        np.add.at(
-            levels, (rows.parts[row], item, answers[row, item].astype(int)), rows.weights[row]
-        )
-    return found
+        level = answers[row, item].astype(int)
+        np.add.at(levels, (rows.parts[row], item, level), rows.weights[row])
+    return Frequencies(totals, exposures, n_present, n_nonzero, levels)
 
 
 def shared_rows(
