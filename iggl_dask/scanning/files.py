@@ -13,14 +13,20 @@ from iggl_dask.errors import IgglError
 from iggl_dask.results.base import Location
 from iggl_dask.results.io.folders import Folder, check_version, open_folder, replaceable, writing_to
 
-_FORMAT, _VERSION = "iggl-scan", 2
-_MANIFEST, _SUMS = "scan.json", "scan.npz"
+_FORMAT = "iggl-scan"
+_VERSION = 2
+_MANIFEST = "scan.json"
+_SUMS = "scan.npz"
 
 
 def write(record: dict[str, Any], out: Location, overwrite: bool) -> None:
     archive = to_archive({"format": _FORMAT, **record})
-    manifest = {"format": _FORMAT, "version": _VERSION, "written_by": __version__}
-    manifest["sha256"] = hashlib.sha256(archive).hexdigest()
+    manifest = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "written_by": __version__,
+        "sha256": hashlib.sha256(archive).hexdigest(),
+    }
     with writing_to(out) as folder:
         files = {_SUMS: archive, _MANIFEST: json.dumps(manifest, indent=1).encode()}
         folder.publish(files, _to_replace(folder, out, overwrite))
@@ -59,4 +65,5 @@ def opened(location: Location) -> Iterator[dict[str, Any]]:
 
 def _to_replace(folder: Folder, out: Location, overwrite: bool) -> list[str]:
     present = [name for name in (_MANIFEST, _SUMS) if folder.exists(name)]
-    return replaceable(out, "scan", present, [] if is_scan(out) else present, overwrite)
+    foreign = [] if is_scan(out) else present
+    return replaceable(out, "scan", present, foreign, overwrite)

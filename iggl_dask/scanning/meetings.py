@@ -6,6 +6,7 @@ Columns go by falling frequency, and ranges have equal numbers of cells. A task 
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,9 +24,17 @@ from iggl_dask.passes.spec import PassSpec
 from iggl_dask.scanning.pairs import Pairs, Step, Tiles
 
 
+class _RangeTerms(NamedTuple):
+    """Which columns of S a range holds, and their terms."""
+
+    columns: np.ndarray
+    terms: Terms
+
+
 def pairs_of(engine: Engine, spec: PassSpec, checkpoint: Checkpoint) -> Pairs:
-    is_held = spec.curves and engine.can_hold(_bytes_of(spec), instead_of=4 * len(spec.table) ** 2)
-    return (Meetings if is_held else Tiles)(engine, spec, checkpoint)
+    if spec.curves and engine.can_hold(_bytes_of(spec), instead_of=4 * len(spec.table) ** 2):
+        return Meetings(engine, spec, checkpoint)
+    return Tiles(engine, spec, checkpoint)
 
 
 def _bytes_of(spec: PassSpec) -> int:
@@ -47,42 +56,61 @@ class Meetings(Pairs):
 
     @cached_property
     def _ranges(self) -> list[Lazy]:
-        engine, numbers = self._engine, range(len(self._cuts) - 1)
+        engine = self._engine
+        n_ranges = len(self._cuts) - 1
         inputs = [self._kept, engine.keep("order", self._order)]
-        runs = engine.on_runs("transpose", _split, 2 * len(numbers), self._cuts, lazy=inputs)
-        parts = ([engine.call("part", _item, p, lazy=[run]) for run in runs] for p in numbers)
-        ranges = [engine.call("range", Range.of, lazy=own, spread=True) for own in parts]
+        runs = engine.on_runs("transpose", _split, 2 * n_ranges, self._cuts, lazy=inputs)
+        ranges = []
+        for number in range(n_ranges):
+            parts = [engine.call("part", _item, number, lazy=[run]) for run in runs]
+            ranges.append(engine.call("range", Range.of, lazy=parts, spread=True))
         return engine.hold(ranges, "Sorting the cells by column")
 
     def _steps(self, S: Unformed, screen: Screen, done: int) -> Iterator[Step]:
-        engine, terms, ranges = self._engine, S.scaled_terms(screen.scale(S)), self._ranges
-        kept, sides = engine.keep("screen", screen), list[list[Lazy]]()
+        engine = self._engine
+        terms = S.scaled_terms(screen.scale(S))
+        ranges = self._ranges
+        kept_screen = engine.keep("screen", screen)
+        kept_terms: list[Lazy] = []
 
         def sifting(p: int, first: int, level: float) -> list[Lazy]:
-            call = partial(engine.call, "meetings", _sift, level, first, spread=True)
-            return [call(lazy=[kept, *sides[p], *sides[q]]) for q in range(p + 1)]
+            """Range p meets each earlier range, and itself."""
+            tasks = []
+            for q in range(p + 1):
+                inputs = [kept_screen, ranges[p], kept_terms[p], ranges[q], kept_terms[q]]
+                tasks.append(engine.call("meetings", _sift, level, first, lazy=inputs, spread=True))
+            return tasks
 
         for p, (start, stop) in enumerate(pairwise(self._cuts.tolist())):
             columns = self._order[start:stop]
-            own = columns, Terms(*(each[columns] for each in terms))
-            sides.append([ranges[p], engine.keep("terms", own)])
+            in_range = Terms(terms.weight[columns], terms.left[columns], terms.right[columns])
+            kept_terms.append(engine.keep("terms", _RangeTerms(columns, in_range)))
             if stop > done:
-                yield stop, partial(sifting, p, max(done - start, 0))
+                first = max(done - start, 0)
+                yield Step(stop, partial(sifting, p, first))
 
     def _at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Each pair is summed from its commoner column, so that it costs only the rarer's cells."""
-        engine, cuts, m = self._engine, self._cuts, len(self._order)
+        engine = self._engine
+        cuts = self._cuts
+        m = len(self._order)
         places = np.empty(m, np.int32)
         places[self._order] = np.arange(m)
-        ends, ranges = places[[rows, columns]], np.arange(len(cuts) - 1).repeat(np.diff(cuts))
-        j, k = ends.min(axis=0), ends.max(axis=0)
-        blocks = ranges[j] * len(cuts) + ranges[k]
-        order, tasks = np.argsort(narrowed(blocks), kind="stable"), []
-        for some in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1):
-            p, q = divmod(blocks[some[0]], len(cuts))
-            ends = np.array([j[some] - cuts[p], k[some] - cuts[q]], np.int32)
+        commoner = np.minimum(places[rows], places[columns])
+        rarer = np.maximum(places[rows], places[columns])
+
+        # A block holds the pairs between two ranges, and is one task.
+        range_at = np.arange(len(cuts) - 1).repeat(np.diff(cuts))
+        blocks = range_at[commoner] * len(cuts) + range_at[rarer]
+        order = np.argsort(narrowed(blocks), kind="stable")
+        block_starts = np.flatnonzero(np.diff(blocks[order])) + 1
+        tasks = []
+        for in_block in np.split(order, block_starts):
+            p, q = divmod(blocks[in_block[0]], len(cuts))
+            j = (commoner[in_block] - cuts[p]).astype(np.int32)
+            k = (rarer[in_block] - cuts[q]).astype(np.int32)
             inputs = [self._ranges[p], self._ranges[q]]
-            tasks.append(engine.call("pairs", _sums, ends, lazy=inputs, spread=True))
+            tasks.append(engine.call("pairs", _sums, j, k, lazy=inputs, spread=True))
         out = np.empty(len(rows))
         out[order] = np.concatenate(engine.compute("Reading pairs", tasks))
         return out
@@ -98,19 +126,28 @@ def _item(number: int, parts: list[sparse.csr_array]) -> sparse.csr_array:
     return parts[number]
 
 
-def _sums(ends: np.ndarray, own: Range, other: Range) -> np.ndarray:
-    order = np.argsort(ends[0].astype(np.int64) << 32 | ends[1])
-    sums, out = np.zeros((2, len(order)))
-    add_sums(sums, own, other, *ends[:, order])
+def _sums(j: np.ndarray, k: np.ndarray, range_j: Range, range_k: Range) -> np.ndarray:
+    order = np.argsort(j.astype(np.int64) << 32 | k)  # by j, and then by k
+    sums = np.zeros(len(order))
+    add_sums(sums, range_j, range_k, j[order], k[order])
+    out = np.empty(len(order))
     out[order] = sums
     return out
 
 
 def _sift(
-    level: float, first: int, screen: Screen,
-    own: Range, mine: tuple[np.ndarray, Terms], other: Range, theirs: tuple[np.ndarray, Terms],
-) -> Sifted:  # fmt: skip
-    other = own if mine[0][0] == theirs[0][0] else other
-    tails = screen.tails(level, mine[0], theirs[0])
-    found = pairs_beyond(level / screen.n**0.5, tails, own, other, mine[1], theirs[1], first)
-    return screen.sift(((mine[0][j], theirs[0][k], values) for j, k, values in found), level)
+    level: float,
+    first: int,
+    screen: Screen,
+    my_cells: Range,
+    mine: _RangeTerms,
+    their_cells: Range,
+    theirs: _RangeTerms,
+) -> Sifted:
+    if mine.columns[0] == theirs.columns[0]:
+        their_cells = my_cells  # `pairs_beyond` knows a range that meets itself by identity
+    tails = screen.tails(level, mine.columns, theirs.columns)
+    limit = level / screen.n**0.5
+    found = pairs_beyond(limit, tails, my_cells, their_cells, mine.terms, theirs.terms, first)
+    pairs = ((mine.columns[j], theirs.columns[k], values) for j, k, values in found)
+    return screen.sift(pairs, level)

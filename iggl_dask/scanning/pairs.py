@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,10 +22,15 @@ from iggl_dask.passes.ranges import Terms
 from iggl_dask.passes.spec import PassSpec
 from iggl_dask.passes.sums import Margins, added
 
-# The number of S's rows that are then done; and given the level, the tasks that sift the new ones.
-Step = tuple[int, Callable[[float], list[Lazy]]]
 _FINDING = "Finding candidate pairs, in columns"
 _TASKS_PER_SLOT = 4  # in a round, after which the level rises and the candidates are saved
+
+
+class Step(NamedTuple):
+    """Some more rows of S to sift."""
+
+    stop: int  # the number of rows that are then done
+    tasks_at: Callable[[float], list[Lazy]]  # given the level, the tasks that sift the new ones
 
 
 @dataclass(frozen=True)
@@ -40,33 +45,54 @@ class Pairs(ABC):
 
     def covariance(self, margins: Margins, coefficients: np.ndarray, n: float) -> Unformed:
         """S = (DᵀD + L·Cᵀ + C·Lᵀ − (XᵀZ)ᵀB)/n, of which only the first term is unformed."""
-        m, curves = len(margins.half), self._spec.curves
-        along = [margins.along_curves.T, curves.shifts.T] if curves else []
-        left, right = stacked(*along, -margins.design[:, :m]), stacked(*along[::-1], coefficients)
+        m = len(margins.half)
+        curves = self._spec.curves
+        design_products = margins.design[:, :m]
+        if curves:
+            left = stacked(margins.along_curves.T, curves.shifts.T, -design_products)
+            right = stacked(curves.shifts.T, margins.along_curves.T, coefficients)
+        else:
+            left = stacked(-design_products)
+            right = stacked(coefficients)
         left /= n
-        squares, times = 2 * margins.half[:, 0], partial(self._sum, products.times)
+        squares = 2 * margins.half.ravel()  # the diagonal of DᵀD
         variance = squares / n + np.einsum("tk,tk->k", left, right)
+        times = partial(self._sum, products.times)
         return Unformed(variance, left, right, np.full(m, n**-0.5), squares, times, self._at)
 
     def read_candidates(self, S: Unformed, screen: Screen) -> Sifted:
-        engine, m, way = self._engine, len(S), {"by_frequency": self._is_by_frequency}
-        done, found, record = 0, Sifted.nothing(screen.level), self._checkpoint.get("candidates")
-        if record and (record["n_rows"] == m or record.get("by_frequency", False) in way.values()):
-            done, found = record["n_rows"], Sifted(**record["sifted"])
-        tasks, saved_at = list[Lazy](), time.monotonic()
-        for stop, sifting in self._steps(S, screen, done) if done < m else ():
-            tasks += sifting(found.level)
-            if stop < m and len(tasks) < _TASKS_PER_SLOT * engine.slots:
+        engine = self._engine
+        m = len(S)
+        done, found = self._resumed(screen, m)
+        tasks: list[Lazy] = []
+        saved_at = time.monotonic()
+        steps = self._steps(S, screen, done) if done < m else ()
+        for step in steps:
+            tasks += step.tasks_at(found.level)
+            if step.stop < m and len(tasks) < _TASKS_PER_SLOT * engine.slots:
                 continue
             engine.progress.update(_FINDING, done, m)
             found = screen.joined([found, *engine.compute("Reading pairs", tasks)])
-            done, tasks = stop, []
+            done = step.stop
+            tasks = []
             if self._checkpoint.is_worth(found.__sizeof__(), time.monotonic() - saved_at):
-                record = {"n_rows": done, "sifted": found._asdict(), **way}
-                self._checkpoint.put("candidates", record)
+                self._save(done, found)
                 saved_at = time.monotonic()
         engine.progress.finish(_FINDING)
         return found
+
+    def _resumed(self, screen: Screen, m: int) -> tuple[int, Sifted]:
+        """The number of S's rows that the checkpoint has done, and their candidates."""
+        if record := self._checkpoint.get("candidates"):
+            is_finished = record["n_rows"] == m
+            has_same_order = record.get("by_frequency", False) == self._is_by_frequency
+            if is_finished or has_same_order:
+                return record["n_rows"], Sifted(**record["sifted"])
+        return 0, Sifted.nothing(screen.level)
+
+    def _save(self, done: int, found: Sifted) -> None:
+        record = {"n_rows": done, "sifted": found._asdict(), "by_frequency": self._is_by_frequency}
+        self._checkpoint.put("candidates", record)
 
     @abstractmethod
     def _steps(self, S: Unformed, screen: Screen, done: int) -> Iterator[Step]: ...
@@ -93,23 +119,26 @@ class Tiles(Pairs):
         return self._sum(products.at, rows, columns)
 
     def _steps(self, S: Unformed, screen: Screen, done: int) -> Iterator[Step]:
-        engine, m = self._engine, len(S)
-        kept = [
-            engine.keep("screen", screen),
-            engine.keep("terms", S.scaled_terms(screen.scale(S))),
-        ]
+        engine = self._engine
+        m = len(S)
+        kept_screen = engine.keep("screen", screen)
+        kept_terms = engine.keep("terms", S.scaled_terms(screen.scale(S)))
         n_cells, n_runs = engine.tiling(4 * m * m)
         while done < m:
-            rows = range(done, min(m, max(done + 1, _end_of_tile(done, n_cells))))
-            yield (done := rows.stop), partial(self._sifting, rows, n_runs, kept)
+            stop = min(m, max(done + 1, _end_of_tile(done, n_cells)))
+            rows = range(done, stop)
+            yield Step(stop, partial(self._sifting, rows, n_runs, kept_screen, kept_terms))
+            done = stop
 
-    def _sifting(self, rows: range, n_runs: int, kept: list[Lazy], level: float) -> list[Lazy]:
+    def _sifting(
+        self, rows: range, n_runs: int, screen: Lazy, terms: Lazy, level: float
+    ) -> list[Lazy]:
         engine = self._engine
         if n_runs == 1:  # the tile then never leaves its task, nor waits in memory for the next
-            inputs = [self._kept, *kept]
+            inputs = [self._kept, screen, terms]
             return [engine.reduce("tile", _read_and_sift, added, 1, rows, level, lazy=inputs)]
         tile = engine.reduce("tile", products.tile, added, n_runs, rows, lazy=[self._kept])
-        return [engine.call("sift", _sift, level, lazy=[tile, *kept])]
+        return [engine.call("sift", _sift, level, lazy=[tile, screen, terms])]
 
 
 def _end_of_tile(start: int, n_cells: float) -> int:
@@ -122,6 +151,6 @@ def _sift(level: float, tile: np.ndarray, screen: Screen, terms: Terms) -> Sifte
 
 
 def _read_and_sift(
-    pieces: Iterable[Piece], rows: range, level: float, spec: PassSpec, *kept: Any
+    pieces: Iterable[Piece], rows: range, level: float, spec: PassSpec, screen: Screen, terms: Terms
 ) -> Sifted:
-    return _sift(level, products.tile(pieces, rows, spec), *kept)
+    return _sift(level, products.tile(pieces, rows, spec), screen, terms)

@@ -21,16 +21,21 @@ _NOTE = "The scan is of a given matrix, so its tests take the rows to be indepen
 def published(matrix: Any, n_rows: int, names: Sequence[str] | None) -> tuple[Problem, Moments]:
     check_whole("n_rows", n_rows, 3)
     S, labels = _square(matrix, names)
-    m, spread, warnings = len(S), np.sqrt(S.diagonal()), []
+    m = len(S)
+    spread = np.sqrt(S.diagonal())
     correlation = _symmetric(S / spread / spread[:, None], labels)
-    if (least := np.linalg.eigvalsh(correlation)[0]) < -1e-8:
+    least = np.linalg.eigvalsh(correlation)[0]
+    warnings = []
+    if least < -1e-8:
         warnings.append(
             f"The matrix is not positive semi-definite: its least eigenvalue is {least:.2g}, on "
             "the scale of a correlation. Rounding or pairwise deletion can do that, and then dense "
             "graphs cannot be trusted. Check it for a mistyped entry."
         )
-    owners, none, zeros = np.arange(m), np.zeros(m, bool), np.zeros(m)
-    normal = np.tile([[1.0], [0.0], [0.0]], (m, 1, 1))
+    owners = np.arange(m)
+    none = np.zeros(m, bool)
+    zeros = np.zeros(m)
+    normal_cumulants = np.tile([[1.0], [0.0], [0.0]], (m, 1, 1))
     spec = SolveSpec(
         **asked_by(Options.from_keywords({}), labels, owners),
         constant=none,
@@ -44,9 +49,9 @@ def published(matrix: Any, n_rows: int, names: Sequence[str] | None) -> tuple[Pr
         data_scale=spread,
         rows_per_weight=1.0,
         n_nonzero=np.full(m, float(n_rows)),
-        chance=Chance(n_rows - 1.0, normal, zeros, np.ones(m)),
+        chance=Chance(n_rows - 1.0, normal_cumulants, zeros, np.ones(m)),
     )
-    sums = Sums(correlation * n_rows / 2, zeros, float(n_rows))
+    sums = Sums(half=correlation * n_rows / 2, down_weighted=zeros, weight=float(n_rows))
     problem = Problem(
         solve_spec=spec,
         names=labels,
@@ -55,7 +60,7 @@ def published(matrix: Any, n_rows: int, names: Sequence[str] | None) -> tuple[Pr
         mean=MeanModel([], np.empty((0, m)), np.empty((0, 0))),
         n_rows=int(n_rows),
         n_units=int(n_rows),
-        size=SampleSize(float(n_rows), (1.0, 1.0), 0.0),
+        size=SampleSize(n=float(n_rows), lumpiness=(1.0, 1.0), group_size=0.0),
         is_wide=False,
         digest=0,
         notes=[_NOTE],
@@ -82,7 +87,9 @@ def _square(matrix: Any, names: Sequence[str] | None) -> tuple[np.ndarray, list[
     labels = [str(k) for k in range(len(S))] if names is None else [str(name) for name in names]
     if len(set(labels)) != len(S) or len(labels) != len(S):
         raise InputError(f"The matrix has {len(S)} variables; give so many different names.")
-    for k in np.flatnonzero(~(S.diagonal() > 0) | np.isinf(S.diagonal()))[:1]:
+    is_wrong = ~(S.diagonal() > 0) | np.isinf(S.diagonal())
+    if is_wrong.any():
+        k = np.flatnonzero(is_wrong)[0]
         raise InputError(
             f"The variance of {labels[k]!r} is {S[k, k]:g}. It must be above 0, and in a "
             "correlation matrix it is 1."
@@ -93,8 +100,10 @@ def _square(matrix: Any, names: Sequence[str] | None) -> tuple[np.ndarray, list[
 def _symmetric(correlation: np.ndarray, names: list[str]) -> np.ndarray:
     """Tables are often printed with one triangle blank."""
     correlation = np.where(np.isnan(correlation), correlation.T, correlation)
-    is_wrong = ~(np.abs(correlation - correlation.T) <= _ROUNDING) | (abs(correlation) > 1 + 1e-9)
-    for j, k in np.argwhere(is_wrong)[:1]:
+    is_symmetric = np.abs(correlation - correlation.T) <= _ROUNDING
+    is_wrong = ~is_symmetric | (np.abs(correlation) > 1 + 1e-9)
+    if is_wrong.any():
+        j, k = np.argwhere(is_wrong)[0]
         raise InputError(
             f"The correlation of {names[j]!r} and {names[k]!r} is {correlation[j, k]:.3g}, and "
             f"{correlation[k, j]:.3g} opposite. Give one value from −1 to 1, or NaN for a blank."

@@ -1,7 +1,7 @@
 """One call's resources: its engine, its checkpoint, and its rows or a scan in their place."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +16,7 @@ from iggl_dask.data.corpus.stop_words import stop_words_of
 from iggl_dask.data.files import reaching
 from iggl_dask.data.opening import is_address, open_source
 from iggl_dask.data.reading import Needs
+from iggl_dask.data.source import Source
 from iggl_dask.design.alignment import is_labelled
 from iggl_dask.design.columns import as_list, assign_roles, data_columns, groups_of
 from iggl_dask.engine.backends import Threads, choose_backend
@@ -64,61 +65,100 @@ def open_run(plan: Plan, data: Any, client: Any) -> Iterator[Run]:
     """Open the input, and survey any rows. The plan gains what a checkpoint or a scan decides."""
     running = plan.options.run
     with reaching(running.storage_options), ExitStack() as stack:
-        saved = read_scan(data) if is_address(data) and files.is_scan(data) else data
+        scan = _scan_in(data)
         checkpoint = stack.enter_context(open_checkpoint(running.checkpoint))
         plan = earlier.resumed(plan, checkpoint)
-        plan, saved = asked_of(saved, plan) if isinstance(saved, Scan) else (plan, None)
+        if scan is not None:
+            plan, scan = asked_of(scan, plan)
         check_route(plan)
         progress = stack.enter_context(open_progress(running.progress))
-        stack.callback((backend := choose_backend(client)).close)
+        backend = choose_backend(client)
+        stack.callback(backend.close)
         backend.greet(progress)
+
         origin: Rows | Scan
-        if saved is None:
+        if scan is None:
             plan, origin = _rows_of(data, plan, backend, progress, checkpoint, stack)
-            engine, facts = origin.engine, origin.facts
+            engine = origin.engine
+            shape, digest = origin.facts
         else:
-            origin, engine = saved, Engine(backend, progress, None, {}, running)
-            facts = [saved.n_rows, len(saved.names)], digest_of(saved)
+            origin = scan
+            engine = Engine(backend, progress, None, {}, running)
+            shape = [scan.n_rows, len(scan.names)]
+            digest = digest_of(scan)
+
         problem = origin.problem
         check_size(plan, problem.n_units, problem.rank)
-        notes = _claim(checkpoint, plan, problem, *facts) if running.checkpoint else []
+        notes = list(plan.notes)
+        if running.checkpoint:
+            notes += _claim(checkpoint, plan, problem, shape, digest)
         if len(checkpoint):
             progress.say(f"Resuming from {checkpoint.place}")
-        origin = replace(origin, problem=problem.noting([*plan.notes, *notes], plan.warnings))
-        yield Run(plan, engine, checkpoint, origin, _settings(plan, data, saved))
+        origin = replace(origin, problem=problem.noting(notes, plan.warnings))
+        yield Run(plan, engine, checkpoint, origin, _settings(plan, data, scan))
+
+
+def _scan_in(data: Any) -> Scan | None:
+    """The scan that the data is, or is the address of."""
+    if is_address(data) and files.is_scan(data):
+        return read_scan(data)
+    return data if isinstance(data, Scan) else None
 
 
 def _rows_of(
-    data: Any, plan: Plan, backend: Threads, progress: Progress, checkpoint: Checkpoint,
+    data: Any,
+    plan: Plan,
+    backend: Threads,
+    progress: Progress,
+    checkpoint: Checkpoint,
     stack: ExitStack,
-) -> tuple[Plan, Rows]:  # fmt: skip
+) -> tuple[Plan, Rows]:
     """The plan gains the way in which text was counted, so that results show it."""
-    options, step = plan.options, "Reading the input"
+    options = plan.options
     index = data.index if isinstance(data, pd.DataFrame) and not options.read.transpose else None
     needs = replace(needs_of(plan, index), workers=lambda: backend)
+    step = "Reading the input"
     report = partial(progress.update, step)
     source = stack.enter_context(
         open_source(data, options.read, scratch=options.run.scratch, needs=needs, progress=report)
     )
     progress.finish(step)
-    plan = plan.matched(plan, source) if plan.matched else plan
+
+    if plan.matched:
+        plan = plan.matched(plan, source)
     roles = assign_roles(source, options.rows, plan.by, index)
     engine = Engine(backend, progress, source, roles.beside, options.run)
-    problem, pass_spec, wanted, kinds = prepare(plan, engine, source, roles)
-    is_stepwise = options.method.algorithm == "mm"
-    scratch = stack.enter_context(open_scratch(options.run.scratch)) if is_stepwise else None
-    types = f" with the types {as_setting(source.feature_types)}" if source.feature_types else ""
-    facts = [source.n_rows, len(source.names)], f"{problem.digest:016x}{types}"
-    counted = {
-        name: each for name in OF_COUNTING if (each := source.counting.get(name)) is not None
-    }
-    if counted.get("tokenizer") is True:  # a store has lost the function
-        del counted["tokenizer"]
-    if tuple(counted.get("ngrams", ())) == (1, 1):
-        del counted["ngrams"]
-    levels = {source.names[j]: own for j, own in source.levels.items()}
-    rows = Rows(engine, checkpoint, problem, pass_spec, wanted, kinds, levels, facts, scratch)
-    return replace(plan, inherited={**plan.inherited, **counted}), rows
+    prepared = prepare(plan, engine, source, roles)
+    scratch = None
+    if options.method.algorithm == "mm":
+        scratch = stack.enter_context(open_scratch(options.run.scratch))
+
+    shape = [source.n_rows, len(source.names)]
+    digest = f"{prepared.problem.digest:016x}"
+    if source.feature_types:
+        digest += f" with the types {as_setting(source.feature_types)}"
+    rows = Rows(
+        engine=engine,
+        checkpoint=checkpoint,
+        problem=prepared.problem,
+        pass_spec=prepared.pass_spec,
+        wanted=prepared.wanted,
+        kinds=prepared.kinds,
+        levels={source.names[j]: levels for j, levels in source.levels.items()},
+        facts=(shape, digest),
+        scratch=scratch,
+    )
+    return replace(plan, inherited={**plan.inherited, **_counting_options(source)}), rows
+
+
+def _counting_options(source: Source) -> dict[str, Any]:
+    counting = source.counting
+    options = {name: counting[name] for name in OF_COUNTING if counting.get(name) is not None}
+    if options.get("tokenizer") is True:  # a store has lost the function
+        del options["tokenizer"]
+    if tuple(options.get("ngrams", ())) == (1, 1):
+        del options["ngrams"]
+    return options
 
 
 def _claim(
@@ -127,59 +167,78 @@ def _claim(
     # The data is known by its content, so a checkpoint survives a move or a new chunking. And the
     # variables show the effect of reading options and stop words.
     ignored = {*vars(ReadOptions()), *vars(RunOptions()), "stop_words"}
-    identity = {"the data's shape": shape, "the data's digest": digest}
-    identity |= {"the variables": problem.coordinates, **plan.arguments}
-    identity |= {name: value for name, value in plan.options.flat.items() if name not in ignored}
+    options = {name: value for name, value in plan.options.flat.items() if name not in ignored}
+    identity = {
+        "the data's shape": shape,
+        "the data's digest": digest,
+        "the variables": problem.coordinates,
+        **plan.arguments,
+        **options,
+    }
     # What is given for each row is in the data's digest, and may be too large to fetch.
-    digests = hidden_parts({k: v for k, v in identity.items() if k not in vars(RowOptions())})
+    per_row = vars(RowOptions())
+    digests = hidden_parts({name: value for name, value in identity.items() if name not in per_row})
     return earlier.claim(checkpoint, plan, as_settings(identity), digests)
 
 
 def _settings(plan: Plan, data: Any, scan: Scan | None) -> dict[str, Any]:
-    kept = (
-        {*OPTIONS, "loss"}
-        - OF_THE_DEFAULT_GRAPH
-        - (plan.given.keys() & {"tol", "seed", "max_iter"})
-    )
-    of_scan = {name: value for name, value in scan.settings.items() if name in kept} if scan else {}
-    settings = {"data": _shown(data), **as_settings(plan.arguments), **of_scan}
-    return settings | {**as_settings(plan.changed), "version": __version__}
+    settings = {"data": _shown(data), **as_settings(plan.arguments)}
+    if scan:
+        overridden = plan.given.keys() & {"tol", "seed", "max_iter"}
+        inherited = {*OPTIONS, "loss"} - OF_THE_DEFAULT_GRAPH - overridden
+        settings |= {name: value for name, value in scan.settings.items() if name in inherited}
+    settings |= as_settings(plan.changed)
+    settings["version"] = __version__
+    return settings
 
 
 def needs_of(plan: Plan, index: pd.Index | None) -> Needs:
     """What a reader must know of the options, before it drops any column as a label."""
-    options, loss = plan.options, plan.loss
+    options = plan.options
+    beside = [value for name, value in vars(options.rows).items() if name != "offset_degree"]
+    beside.append(plan.by)
+    kept = as_list(options.columns.columns)
+    excluded = as_list(options.columns.exclude)
+    with_a_loss = _flattened(plan.loss.keys()) if isinstance(plan.loss, Mapping) else []
+    columns = [*kept, *excluded, *with_a_loss]
+    # A list beside the data may hold a number for each row, so its entries are not positions.
+    has_positions = any(isinstance(value, Integral | np.bool_) for value in [*columns, *beside])
+    by_position = has_positions or isinstance(plan.loss, list | tuple)
 
-    def entries(*given: Any) -> list[Any]:
-        return [e for each in given for e in (each if isinstance(each, list | tuple) else [each])]
+    def is_data(source: Source) -> np.ndarray:
+        quiet = replace(source, notes=[], warnings=[])
+        roles = assign_roles(quiet, options.rows, plan.by, index)
+        return data_columns(source, roles, options.columns)
 
-    beside = [*(v for name, v in vars(options.rows).items() if name != "offset_degree"), plan.by]
-    kept, excluded = as_list(options.columns.columns), as_list(options.columns.exclude)
-    keys = list(loss) if isinstance(loss, Mapping) else []
-    by_position = isinstance(loss, list | tuple) or any(
-        isinstance(each, Integral | np.bool_)
-        for each in (*kept, *excluded, *entries(*keys), *beside)
-    )
     return Needs(
-        named={e for e in (*entries(*beside, *keys), *kept, *excluded) if isinstance(e, str)},
-        excluded={each for each in excluded if isinstance(each, str)},
+        named={name for name in [*_flattened(beside), *columns] if isinstance(name, str)},
+        excluded={name for name in excluded if isinstance(name, str)},
         only_named=options.columns.columns is not None and not by_position,
         positions=by_position,
         subjects=options.rows.groups is None,
         row_labels=any(map(is_labelled, beside)),
         stop_words=stop_words_of(options.columns.stop_words) if options.read.ngrams else (),
         groups=partial(groups_of, plan.by, index),
-        is_data=lambda source: data_columns(
-            source,
-            assign_roles(replace(source, notes=[], warnings=[]), options.rows, plan.by, index),
-            options.columns,
-        ),
+        is_data=is_data,
     )
+
+
+def _flattened(values: Iterable[Any]) -> list[Any]:
+    """With each list or tuple replaced by its entries."""
+    entries: list[Any] = []
+    for value in values:
+        if isinstance(value, list | tuple):
+            entries.extend(value)
+        else:
+            entries.append(value)
+    return entries
 
 
 def _shown(data: Any) -> str:
     if not is_address(data):
         return type(data).__name__
     address = os.fspath(data)
+    if "://" not in address:
+        return address
     # Results get shared, and a query may hold a token under any scheme.
-    return without_secrets(address).partition("?")[0] if "://" in address else address
+    return without_secrets(address).partition("?")[0]

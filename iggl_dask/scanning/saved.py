@@ -20,13 +20,17 @@ def asked_of(scan: Scan, plan: Plan) -> tuple[Plan, Scan]:
     """The plan with the options that it inherits, and the scan with the plan's penalty."""
     if plan.task in ("scan", "compare"):
         raise InputError(f"{plan.task} needs the rows, and a scan has none. Give it the data.")
-    names = _CORRECTIONS | (OF_THE_DEFAULT_GRAPH if plan.select == "auto" else set())
+    names = set(_CORRECTIONS)
+    if plan.select == "auto":
+        names |= OF_THE_DEFAULT_GRAPH
     inherited = {name: scan.settings[name] for name in names & scan.settings.keys()}
-    plan, problem = replace(plan, inherited={**plan.inherited, **inherited}), scan.problem
+    plan = replace(plan, inherited={**plan.inherited, **inherited})
+    problem = scan.problem
     guarded = problem.solve_spec.guarded & plan.options.method.guard_rare
     asked = asked_by(plan.options, problem.names, problem.solve_spec.owners)
     scan = replace(scan, problem=problem.solving(**asked, guarded=guarded))
     _check_options(scan, plan)
+    _check_route(scan, plan)
     _check_question(scan, plan)
     return plan, scan
 
@@ -37,37 +41,49 @@ def changed_corrections(scan: Scan, plan: Plan) -> set[str]:
 
 
 def _setting(scan: Scan, name: str) -> Any:
-    return scan.settings.get(name, "auto" if name == "loss" else OPTIONS[name].default)
+    default = "auto" if name == "loss" else OPTIONS[name].default
+    return scan.settings.get(name, default)
 
 
 def _check_options(scan: Scan, plan: Plan) -> None:
-    is_wide, free = scan.problem.is_wide, scan.problem.solve_spec.penalty.free
-    is_open = _FREE | (set() if is_wide else _CORRECTIONS - scan.settings.keys())
-    given = {"loss": plan.loss} if as_setting(plan.loss) != "auto" else {}
-    for name, value in (given | dict(plan.given)).items():
+    is_wide = scan.problem.is_wide
+    changeable = set(_FREE)
+    if not is_wide:
+        changeable |= _CORRECTIONS - scan.settings.keys()
+    in_call = dict(plan.given)
+    if as_setting(plan.loss) != "auto":
+        in_call = {"loss": plan.loss, **in_call}
+    route = "wide" if is_wide else "dense"
+    for name, value in in_call.items():
         asked = as_setting(value if name == "loss" else plan.options.flat[name])
-        was = ("wide" if is_wide else "dense") if name == "route" else _setting(scan, name)
+        was = route if name == "route" else _setting(scan, name)
         # None and "auto" leave the choice to the scan where they mean that to the rows too.
-        is_left = (value is None and name != "offset") or (name, asked) == ("route", "auto")
-        if name not in is_open and not is_left and asked != as_setting(was):
+        is_left = (value is None and name != "offset") or (name == "route" and asked == "auto")
+        if name not in changeable and not is_left and asked != as_setting(was):
             raise UnansweredError(
                 f"{name} is decided when the rows are read, and this scan has {name}={was!r}. "
                 f"Drop it here, or scan again with {name}={asked!r}."
             )
+
+
+def _check_route(scan: Scan, plan: Plan) -> None:
     obstacle = obstacle_in_call(plan.options.method)
-    if free is not None and scan.moments.covariance.lacks(free):
+    forced = scan.problem.solve_spec.penalty.free
+    if forced is not None and scan.moments.covariance.lacks(forced):
         obstacle = "a forced edge is none of its candidate pairs; drop it"
-    if is_wide and obstacle:
+    if scan.problem.is_wide and obstacle:
         raise UnansweredError(
             f'This scan took the wide route, and {obstacle}. Or scan again with route="dense".'
         )
 
 
 def _check_question(scan: Scan, plan: Plan) -> None:
-    method, changed = plan.options.method, changed_corrections(scan, plan)
+    method = plan.options.method
+    changed = changed_corrections(scan, plan)
     if method.resample_by == "rows":
         raise UnansweredError("A scan has no rows to weigh. Drop resample_by, or give the data.")
-    if (lam := plan.least_lam) < scan.least_lam:
+    lam = plan.least_lam
+    if lam < scan.least_lam:
         raise UnansweredError(
             f"λ = {lam:.3g} is under {scan.least_lam:.3g}, the threshold of this scan. Use a "
             f"larger λ, or scan again with lam={lam:g} (--lam)."
