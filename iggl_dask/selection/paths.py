@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,34 +19,43 @@ from iggl_dask.selection.runner import Runner
 from iggl_dask.selection.scoring_covariance import needs_scoring_covariance, rescored
 
 # Sequences share their reads, and a warm start needs a few λs to pay.
-_FEWEST_SEQUENCES, _LAMS_PER_SEQUENCE = 4, 3
-_POINTS_PAST_BEST, _FAILURES_IN_A_ROW = 8, 4  # two rounds of sequences, and one
+_FEWEST_SEQUENCES = 4
+_LAMS_PER_SEQUENCE = 3
+_POINTS_PAST_BEST = 8  # two rounds of sequences
+_FAILURES_IN_A_ROW = 4  # one round
+
+
+class _PathSoFar(NamedTuple):
+    points: list[Point]  # from the sparse end, with no gap
+    least_lam: float  # no smaller λ need be fitted
 
 
 def run_path(runner: Runner, stop_past_best: bool = False) -> tuple[GraphPath, list[Point]]:
     """Fit and score the plan's λs, or an automatic grid."""
-    plan, scan, problem = runner.run.plan, runner.scan, runner.scan.problem
-    options, select, lams = plan.options.path, str(plan.select), plan.lams
+    plan = runner.run.plan
+    scan = runner.scan
+    problem = scan.problem
+    options = plan.options.path
+    select = str(plan.select)
+    lams = plan.lams
     max_edges = options.max_edges
     if lams is None:
         lams = remembered(runner.run.checkpoint, "grid", lambda: _grid(scan, options.n_lams))
         max_edges = max_edges or problem.route.path_edges * len(problem.names)
+
     criterion = select if stop_past_best and select in ("pic", "ebic") else None
     if needs_scoring_covariance(scan):
-        points = _fit_points(runner, lams, max_edges, criterion, bool(criterion))
+        points = _fit_points(runner, lams, max_edges, criterion, scored=criterion is not None)
         points, doubts = rescored(runner, points)
     else:
-        points, doubts = _fit_points(runner, lams, max_edges, criterion, scored=True), []
-    scores = pd.DataFrame(
-        {
-            "lam": [point.lam for point in points],
-            "n_edges": [point.n_edges for point in points],
-            "converged": [point.converged for point in points],
-            **{name: [p.scores.get(name, math.nan) for p in points] for name in ("pic", "ebic")},
-        }
-    )
-    if resampled := {"cv": cross_validate, "stars": stars}.get(select):
-        scores[select], problem = resampled(runner, points)
+        points = _fit_points(runner, lams, max_edges, criterion, scored=True)
+        doubts = []
+
+    scores = _score_table(points)
+    if select == "cv":
+        scores[select], problem = cross_validate(runner, points)
+    elif select == "stars":
+        scores[select], problem = stars(runner, points)
     scores[select] = scores[select].where(scores["converged"])
     scores["error"] = [point.trouble for point in points]
     selected = _selected(scores[select], options.stars_threshold if select == "stars" else None)
@@ -56,6 +66,7 @@ def run_path(runner: Runner, stop_past_best: bool = False) -> tuple[GraphPath, l
             f"{max_edges:,} edges; max_edges (--max-edges) moves that end."
         )
     doubts += _doubts(scores, select, selected, len(problem.names))
+
     make = GraphMaker(problem, scan.settings)
     graphs = [make(point) for point in points]
     add_support(runner.run.origin, graphs)
@@ -78,13 +89,28 @@ def run_path(runner: Runner, stop_past_best: bool = False) -> tuple[GraphPath, l
     return path, points
 
 
+def _score_table(points: Sequence[Point]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "lam": [point.lam for point in points],
+            "n_edges": [point.n_edges for point in points],
+            "converged": [point.converged for point in points],
+            "pic": [point.scores.get("pic", math.nan) for point in points],
+            "ebic": [point.scores.get("ebic", math.nan) for point in points],
+        }
+    )
+
+
 def _grid(scan: Scan, n_lams: int) -> list[float]:
     """From the empty graph down to where sampling noise alone would fill it, evenly in log λ."""
-    moments, spec = scan.moments, scan.problem.solve_spec
+    moments = scan.moments
+    spec = scan.problem.solve_spec
     top = lam_max(moments.latent, penalty_at(spec, moments.frozen, 1.0)) * (1 + 1e-6)
     span = min(0.1, 1 / math.sqrt(moments.weight * spec.rows_per_weight))
     bottom = max(top * span, moments.covariance.least_lam)
-    return np.geomspace(top, bottom, n_lams).tolist() if top > bottom else [max(top, bottom) or 1.0]
+    if top > bottom:
+        return np.geomspace(top, bottom, n_lams).tolist()  # type: ignore[no-any-return]
+    return [max(top, bottom) or 1.0]
 
 
 def _fit_points(
@@ -102,26 +128,27 @@ def _fit_points(
         for number in range(width)
     ]
 
-    def so_far(sequences: Sequence[FitSequence]) -> tuple[list[Point], float]:
+    def so_far(sequences: Sequence[FitSequence]) -> _PathSoFar:
         done = {point.lam: point for sequence in sequences for point in sequence.points}
         points: list[Point] = []
         for lam in lams:
             if lam not in done:
                 break
             if points and max_edges is not None and done[lam].n_edges > max_edges:
-                return points, points[-1].lam
+                return _PathSoFar(points, points[-1].lam)
             points.append(done[lam])
             if criterion is not None and _is_past_best(points, criterion):
-                return points, lam
+                return _PathSoFar(points, lam)
         too_dense = [p.lam for p in done.values() if max_edges and p.n_edges > max_edges]
-        return points, max(too_dense, default=0.0)
+        return _PathSoFar(points, max(too_dense, default=0.0))
 
     def review(sequences: Sequence[FitSequence]) -> None:
-        end = so_far(sequences)[1]
+        least_lam = so_far(sequences).least_lam
         for sequence in sequences:
-            sequence.lams = [lam for lam in sequence.lams if lam >= end]
+            sequence.lams = [lam for lam in sequence.lams if lam >= least_lam]
 
-    return so_far(list(runner.fit_many(sequences, "Fitting the path", len(lams), review)))[0]
+    fitted = list(runner.fit_many(sequences, "Fitting the path", len(lams), review))
+    return so_far(fitted).points
 
 
 def _is_past_best(points: Sequence[Point], criterion: str) -> bool:
@@ -141,13 +168,18 @@ def _selected(scores: pd.Series, threshold: float | None) -> int | None:
         return None
     if threshold is None:
         # Refits of one support score alike but for rounding; take the least shrunken of them.
-        return int(np.flatnonzero(scores <= scores.min() + 1e-9 * abs(scores.min()))[-1])
+        best = scores.min()
+        tied = np.flatnonzero(scores <= best + 1e-9 * abs(best))
+        return int(tied[-1])
     stable = np.flatnonzero(scores <= threshold)
-    return int(stable[-1] if len(stable) else np.flatnonzero(scores.notna())[0])
+    if len(stable):
+        return int(stable[-1])
+    return int(np.flatnonzero(scores.notna())[0])
 
 
 def _doubts(scores: pd.DataFrame, select: str, selected: int | None, m: int) -> list[str]:
-    doubts, failed = [], scores[~scores["converged"]]
+    doubts = []
+    failed = scores[~scores["converged"]]
     name = {"stars": "StARS", "cv": "Cross-validation"}.get(select, select.upper())
     if len(failed):
         doubts.append(
@@ -160,7 +192,8 @@ def _doubts(scores: pd.DataFrame, select: str, selected: int | None, m: int) -> 
             f"{name} could score no point of the path. A point needs a converged fit, and enough "
             "rows to refit its edges without a penalty. Try larger λs, or set lam or n_edges.",
         ]
-    edges, eligible = scores["n_edges"], np.flatnonzero(scores[select].notna())
+    edges = scores["n_edges"]
+    eligible = np.flatnonzero(scores[select].notna())
     if edges[selected] == 0:
         doubts.append(f"{name} chose the empty graph: {NOTHING_FOUND}")
     elif selected == eligible[-1] and len(scores) > 1 and edges[selected] < math.comb(m, 2):

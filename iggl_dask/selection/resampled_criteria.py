@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from iggl_dask.fitting.problem import Problem
 from iggl_dask.fitting.sequence import FitSequence, Point
 from iggl_dask.passes.sums import Sums
 from iggl_dask.planning.limits import stars_share
+from iggl_dask.scanning.run import Run
 from iggl_dask.selection.batching import batches_for
 from iggl_dask.selection.edge_counts import EdgeCounts
 from iggl_dask.selection.runner import Runner
@@ -22,50 +25,75 @@ from iggl_dask.selection.runner import Runner
 _DENSER_ALLOWED = 5
 
 
+class _FoldLoss(NamedTuple):
+    losses: list[float]  # at each λ, times the weight
+    weight: float  # of the held-out rows
+
+
 def cross_validate(runner: Runner, points: Sequence[Point]) -> tuple[np.ndarray, Problem]:
     """The held-out tr(SW) − log det W of each λ's refitted support, per unit of weight."""
-    run, lams = runner.run, [point.lam for point in points]
-    n_folds, seed = run.plan.options.path.n_folds, run.plan.options.method.seed
+    run = runner.run
+    lams = [point.lam for point in points]
+    n_folds = run.plan.options.path.n_folds
+    seed = run.plan.options.method.seed
     batches, problem = batches_for(runner, points, 1 - 1 / n_folds)
 
     def fold(number: int, training: bool) -> Draw:
-        return Draw("train", seed, 0, number / n_folds, (number + 1) / n_folds, invert=training)
+        low = number / n_folds
+        high = (number + 1) / n_folds
+        return Draw("train", seed, replicate=0, low=low, high=high, invert=training)
 
     sequences = [
         FitSequence(
-            f"fold-{number}", list(lams), draw=fold(number, True), scored=True, keeps_refit=True
+            f"fold-{number}",
+            list(lams),
+            draw=fold(number, training=True),
+            scored=True,
+            keeps_refit=True,
         )
         for number in range(n_folds)
     ]
     fitting = runner.fit_many(sequences, "Cross-validating", n_folds * len(lams), batches=batches)
-    fitted = {sequence.name: sequence for sequence in fitting}
-    folds = [(fitted[each.name], fold(number, False)) for number, each in enumerate(sequences)]
+    by_name = {sequence.name: sequence for sequence in fitting}
+    trained = [by_name[sequence.name] for sequence in sequences]
+    held_out = [fold(number, training=False) for number in range(n_folds)]
     if batches:
-        results = [_loss_on_batches(*each, batches) for each in folds]
-    else:
-        held_out = [run.rows.passes([run.rows.first_request(draw)])[0][1] for _, draw in folds]
-        tasks = [
-            run.engine.call("score", _loss_on_rows, sequence, lazy=[sums])
-            for (sequence, _), sums in zip(folds, held_out, strict=True)
+        folds = [
+            _loss_on_batches(sequence, draw, batches)
+            for sequence, draw in zip(trained, held_out, strict=True)
         ]
-        results = run.engine.compute("Scoring the folds", tasks)
-    losses, weights = zip(*results, strict=True)
-    return np.sum(losses, axis=0) / sum(weights), problem
+    else:
+        folds = _read_losses(run, trained, held_out)
+    total_loss = np.sum([scored.losses for scored in folds], axis=0)
+    total_weight = sum(scored.weight for scored in folds)
+    return total_loss / total_weight, problem
 
 
-def _loss_on_batches(
-    sequence: FitSequence, draw: Draw, batches: Batches
-) -> tuple[list[float], float]:
+def _loss_on_batches(sequence: FitSequence, draw: Draw, batches: Batches) -> _FoldLoss:
     weights = draw.weights(np.arange(len(batches)), len(batches))
     weight = float(weights @ batches.weights)
     if not weight:
-        return [0.0] * len(sequence.points), 0.0
+        return _FoldLoss([0.0] * len(sequence.points), 0.0)
     held_out = batches.listed(weights)
-    return [weight * _loss(held_out, point) for point in sequence.points], weight
+    return _FoldLoss([weight * _loss(held_out, point) for point in sequence.points], weight)
 
 
-def _loss_on_rows(sequence: FitSequence, totals: Sequence[Sums]) -> tuple[list[float], float]:
-    (sums,), losses, fitted_mean = totals, [], np.empty(0)
+def _read_losses(
+    run: Run, trained: Sequence[FitSequence], held_out: Sequence[Draw]
+) -> list[_FoldLoss]:
+    """Score each fold's fits by a pass over its held-out rows."""
+    tasks = []
+    for sequence, draw in zip(trained, held_out, strict=True):
+        request = run.rows.first_request(draw)
+        _, totals = run.rows.passes([request])[0]
+        tasks.append(run.engine.call("score", _loss_on_rows, sequence, lazy=[totals]))
+    return run.engine.compute("Scoring the folds", tasks)
+
+
+def _loss_on_rows(sequence: FitSequence, totals: Sequence[Sums]) -> _FoldLoss:
+    (sums,) = totals
+    losses = []
+    fitted_mean = np.empty(0)
     for point in sequence.points:
         if point.refit is None or point.coefficients is None or sequence.frozen is None:
             losses.append(math.nan)
@@ -77,7 +105,7 @@ def _loss_on_rows(sequence: FitSequence, totals: Sequence[Sums]) -> tuple[list[f
             if point.loadings is not None:
                 held_out = held_out.plus_outer(point.loadings, -1.0)
         losses.append(sums.weight * _loss(held_out, point))
-    return losses, sums.weight
+    return _FoldLoss(losses, sums.weight)
 
 
 def _loss(S: Covariance, point: Point) -> float:
@@ -89,7 +117,8 @@ def stars(runner: Runner, points: Sequence[Point]) -> tuple[np.ndarray, Problem]
 
     It is NaN from where a subsample has no converged fit.
     """
-    share, lams = stars_share(runner.scan.problem.n_units), [point.lam for point in points]
+    share = stars_share(runner.scan.problem.n_units)
+    lams = [point.lam for point in points]
     batches, problem = batches_for(runner, points, share)
     if batches:
         share = round(share * len(batches)) / len(batches)
@@ -103,15 +132,13 @@ def stars(runner: Runner, points: Sequence[Point]) -> tuple[np.ndarray, Problem]
         )
         for number in range(runner.run.plan.options.path.n_subsamples)
     ]
-    seen_edges, reach = EdgeCounts(problem.solve_spec.owners, len(lams)), len(lams)
-    for sequence in runner.fit_many(
-        sequences, "Subsampling", len(sequences) * len(lams), batches=batches
-    ):
-        good = next(
-            (k for k, p in enumerate(sequence.points) if not p.converged), len(sequence.points)
-        )
-        reach = min(reach, good)
-        seen_edges.add(sequence.points[:good])
+    seen_edges = EdgeCounts(problem.solve_spec.owners, len(lams))
+    reach = len(lams)
+    fitting = runner.fit_many(sequences, "Subsampling", len(sequences) * len(lams), batches=batches)
+    for sequence in fitting:
+        converged = list(takewhile(lambda point: point.converged, sequence.points))
+        reach = min(reach, len(converged))
+        seen_edges.add(converged)
     shares = seen_edges.counts / len(sequences)
     varying = 2 * (shares.sum(axis=1) - (shares * shares).sum(axis=1))
     n_varying = np.unique(problem.solve_spec.owners[~problem.solve_spec.constant]).size

@@ -34,18 +34,22 @@ def needs_scoring_covariance(scan: Scan) -> bool:
 
 def rescored(runner: Runner, points: Sequence[Point]) -> tuple[list[Point], list[str]]:
     """The points with their scores, and a warning if the common S is in doubt."""
-    engine, fitted = runner.run.engine, [point for point in points if point.converged]
+    engine = runner.run.engine
+    fitted = [point for point in points if point.converged]
     if not fitted:
         return list(points), []
     moments, trouble = _common_moments(runner, fitted[-1].lam)
     inputs = [runner.kept_spec, engine.keep("scoring_covariance", moments)]
     tasks = [engine.call("score", _scored, point, lazy=inputs, spread=True) for point in fitted]
-    scores = dict(zip((p.lam for p in fitted), engine.compute("Scoring", tasks), strict=True))
-    doubt = (
-        f"PIC and EBIC may be off, because the covariance that they score {trouble}. Exclude "
-        "mostly missing columns, or end the path sooner with max_edges (--max-edges)."
-    )
-    return [replace(p, scores=scores.get(p.lam, {})) for p in points], [doubt] if trouble else []
+    results = engine.compute("Scoring", tasks)
+    scores_at = {point.lam: scores for point, scores in zip(fitted, results, strict=True)}
+    doubts = []
+    if trouble:
+        doubts.append(
+            f"PIC and EBIC may be off, because the covariance that they score {trouble}. Exclude "
+            "mostly missing columns, or end the path sooner with max_edges (--max-edges)."
+        )
+    return [replace(point, scores=scores_at.get(point.lam, {})) for point in points], doubts
 
 
 def _scored(point: Point, spec: SolveSpec, moments: Moments) -> dict[str, float]:
@@ -53,10 +57,12 @@ def _scored(point: Point, spec: SolveSpec, moments: Moments) -> dict[str, float]
 
 
 def _common_moments(runner: Runner, lam: float) -> tuple[Moments, str]:
-    spec, first = runner.scan.problem.solve_spec, runner.scan.moments
+    spec = runner.scan.problem.solve_spec
+    first = runner.scan.moments
     penalty = replace(w_step.penalty_at(spec, first.frozen, lam), kind="l1")
-    moments, trouble = w_step.completed(spec, first, None), ""
-    at = Iterate.diagonal(moments.covariance.variance, len(first.coefficients), 0.0)
+    moments = w_step.completed(spec, first, None)
+    trouble = ""
+    at = Iterate.diagonal(moments.covariance.variance, len(first.coefficients), phi=0.0)
     for _ in range(_MOST_STEPS):
         solver = partial(solve, warm=at.precision, tol=_TOLERANCE / 10)
         solution = runner.run.engine.solve(solver, moments.covariance, penalty)
@@ -64,7 +70,8 @@ def _common_moments(runner: Runner, lam: float) -> tuple[Moments, str]:
         if not solution.converged or moments.unsettled:
             trouble = f"could not be solved at λ = {lam:.4g}"
             break
-        if (change := w_step.change(moments, precision, at)) <= _TOLERANCE and at.phi:
+        change = w_step.change(moments, precision, at)
+        if change <= _TOLERANCE and at.phi:
             break
         phi = negligible_phi(spec, moments.spread, precision, None)
         at = Iterate(precision, moments.coefficients, phi, everywhere=False)

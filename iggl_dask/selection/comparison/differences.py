@@ -20,10 +20,12 @@ def variances_of(deviations: np.ndarray, shares: np.ndarray, are_paired: bool) -
     """
     if are_paired:
         deviations = (deviations - deviations.mean(axis=0)) / math.sqrt(1 - 1 / len(shares))
-    own = np.square(deviations, dtype=float).sum(axis=1)
-    # A small group that happens to lack a rare pair would claim to know its size exactly.
-    pooled = 0 if are_paired else np.outer(1 / shares, shares**2 @ own)
-    return np.maximum(np.maximum(own, pooled), _LEAST_VARIANCE)  # type: ignore[no-any-return]
+    variances = np.square(deviations, dtype=float).sum(axis=1)
+    if not are_paired:
+        # A small group that happens to lack a rare pair would claim to know its size exactly.
+        pooled = np.outer(1 / shares, shares**2 @ variances)
+        variances = np.maximum(variances, pooled)
+    return np.maximum(variances, _LEAST_VARIANCE)  # type: ignore[no-any-return]
 
 
 def cochran(estimates: np.ndarray, variances: np.ndarray, n_batches: int) -> np.ndarray:
@@ -39,12 +41,17 @@ def differences(groups: Sequence[Sizes], n_behind: np.ndarray, are_paired: bool)
     Two groups give the second less the first, and more give the largest less the smallest.
     `n_behind` is the number of rows, in all groups, on which each edge rests.
     """
-    estimates, deviations, _, weights, n_batches = map(np.array, zip(*groups, strict=True))
-    shares, edges = weights / weights.sum(), np.arange(estimates.shape[1])
+    estimates = np.array([group.estimates for group in groups])
+    deviations = np.array([group.deviations for group in groups])
+    weights = np.array([group.weight for group in groups])
+    n_batches = min(group.n_batches for group in groups)
+    shares = weights / weights.sum()
     variances = variances_of(deviations, shares, are_paired)
-    low, high = (0, 1) if len(groups) == 2 else (estimates.argmin(axis=0), estimates.argmax(axis=0))
+    edges = np.arange(estimates.shape[1])
+    low = 0 if len(groups) == 2 else estimates.argmin(axis=0)
+    high = 1 if len(groups) == 2 else estimates.argmax(axis=0)
     difference = estimates[high, edges] - estimates[low, edges]
-    p_values = cochran(estimates, variances, n_batches.min())
+    p_values = cochran(estimates, variances, n_batches)
     # No difference is rarer than a group's lacking all the rows that would make it up.
     least = np.exp(-np.abs(difference) * n_behind * np.minimum(shares[low], shares[high]))
     return pd.DataFrame(
@@ -64,11 +71,18 @@ def q_values(p_values: np.ndarray, is_shared: np.ndarray, n_shared: int, m: int)
     it is one try among all pairs.
     """
     n_others = max(math.comb(m, 2) - n_shared, 0)
-    share = _FOR_SHARED if n_others and n_shared else float(bool(n_shared))
+    if not n_shared:
+        share = 0.0
+    elif not n_others:
+        share = 1.0
+    else:
+        share = _FOR_SHARED
     with np.errstate(divide="ignore", invalid="ignore"):
-        n_tries = np.divide([n_others, n_shared], [1 - share, share])
-    scaled = p_values * n_tries[is_shared.astype(int)]
-    order, result = np.argsort(scaled, kind="stable"), np.empty(len(scaled))
+        shared_tries = np.divide(n_shared, share)
+        other_tries = np.divide(n_others, 1 - share)
+    scaled = p_values * np.where(is_shared, shared_tries, other_tries)
+    order = np.argsort(scaled, kind="stable")
     rates = scaled[order] / np.arange(1, len(order) + 1)
+    result = np.empty(len(scaled))
     result[order] = np.minimum.accumulate(rates[::-1])[::-1]
     return np.clip(result, p_values, 1)

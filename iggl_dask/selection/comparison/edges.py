@@ -13,6 +13,7 @@ from iggl_dask.results.edges import edge_ends, edge_list, strongest_between
 from iggl_dask.results.public import Comparison, Graph
 from iggl_dask.scanning.corrections import scan_of
 from iggl_dask.scanning.groups import run_of_group
+from iggl_dask.scanning.run import Run
 from iggl_dask.scanning.scan import Scan
 from iggl_dask.search.evidence import entries
 from iggl_dask.selection.comparison.differences import differences, q_values
@@ -31,63 +32,102 @@ _EVENED = (
 class _Measured(NamedTuple):
     """Pairs of coordinates, and their sizes in each group."""
 
-    ends: tuple[np.ndarray, np.ndarray]
+    rows: np.ndarray
+    columns: np.ndarray
     sizes: list[Sizes]
     n_behind: np.ndarray  # the rows on which each rests
     are_paired: bool
 
 
+class _GroupFits(NamedTuple):
+    graphs: dict[object, Graph]  # by label
+    runners: list[Runner]  # of the rows on which edges are compared, which may have been thinned
+    support: sparse.csr_array  # the entries of W that any group has
+
+
 def run_comparison(runner: Runner) -> Comparison:
-    run, scan = runner.run, runner.scan
+    run = runner.run
+    scan = runner.scan
     assert run.rows.pass_spec.layout.parts is not None
     labels = run.rows.pass_spec.layout.parts.labels
-    runs = [run_of_group(run, number) for number in range(len(labels))]
-    are_paired = sum(own.rows.problem.n_units_present for own in runs) > scan.problem.n_units
+    group_runs = [run_of_group(run, number) for number in range(len(labels))]
+    n_units_present = sum(group.rows.problem.n_units_present for group in group_runs)
+    are_paired = n_units_present > scan.problem.n_units
     if run.plan.is_paired and not are_paired:
         raise InputError(
             "No value of paired has rows in two of the compared groups. Name the column that "
             "marks the same person in each, or give it as groups."
         )
-    margins, (pooled, point) = read_margins(run, are_paired), graph_of(runner)
-    runners, graphs, support = [], {}, sparse.csr_array(pooled.precision.shape, dtype=bool)
-    for number, label in enumerate(labels):
-        run.engine.progress.say(f"Group {number + 1} of {len(labels)}: {label!r}")
-        graphs[label], of_own = graph_of(of_group := runner_of(runs[number], like=scan))
-        if margins.evened:
-            evened = run_of_group(run, number, margins.evened)
-            of_group = Runner(evened, scan_of(evened, like=scan))
-        runners.append(of_group)
-        support += of_own.precision != 0
+    margins = read_margins(run, are_paired)
+    pooled, point = graph_of(runner)
+    groups = _fit_groups(runner, labels, group_runs, margins)
+
     is_comparable = margins.is_comparable.copy()
-    for own in runners:
-        is_comparable[pooled.owners[own.scan.problem.solve_spec.constant]] = False
-    measured = _measured(scan, point, runners, support, margins, is_comparable, are_paired)
-    for label, sizes in zip(labels, measured.sizes, strict=True):
-        if sizes.n_batches < FEWEST_UNITS:
-            raise InputError(
-                f"{label!r} has rows in under {FEWEST_UNITS} of the sets that `groups` marks, "
-                "which gives no standard error. Use finer groups, or more of them."
-            )
-    lacking = np.array(pooled.names, object)[~is_comparable].tolist()
-    note = f"Not comparable, as they vary in too few rows of some group: {listed(lacking)}."
+    for group in groups.runners:
+        constant = group.scan.problem.solve_spec.constant
+        is_comparable[pooled.owners[constant]] = False
+    measured = _measured(scan, point, groups, margins, is_comparable, are_paired)
+    _check_batches(labels, measured.sizes)
     strengths, strength_p_value = _strengths(measured, point)
+    edges = _edge_table(pooled, labels, measured, groups.support)
+    shared_rows = add_support(run.origin, [pooled], edge_ends(pooled.names, edges))
+
+    lacking = np.array(pooled.names, object)[~is_comparable].tolist()
+    notes = list(scan.notes)
+    if margins.evened:
+        notes.append(_EVENED)
+    if lacking:
+        notes.append(
+            f"Not comparable, as they vary in too few rows of some group: {listed(lacking)}."
+        )
+    settings = dict(scan.settings)
+    if are_paired:
+        settings["paired"] = True
     return Comparison(
         pooled=pooled,
-        graphs=graphs,
-        edges=(edges := _edge_table(pooled, labels, measured, support)),
-        shared_rows=add_support(run.origin, [pooled], edge_ends(pooled.names, edges)),
+        graphs=groups.graphs,
+        edges=edges,
+        shared_rows=shared_rows,
         frequencies=margins.table,
         not_comparable=lacking,
         strengths=dict(zip(labels, strengths, strict=True)),
         strength_p_value=strength_p_value,
         fdr=run.plan.options.path.fdr,
-        settings=dict(scan.settings) | ({"paired": True} if are_paired else {}),
-        notes=[*scan.notes, *[_EVENED] * bool(margins.evened), *[note] * bool(lacking)],
-        warnings=[*pooled.warnings, *_own_warnings(graphs, pooled)],
+        settings=settings,
+        notes=notes,
+        warnings=[*pooled.warnings, *_group_warnings(groups.graphs, pooled)],
     )
 
 
-def _own_warnings(graphs: dict[object, Graph], pooled: Graph) -> list[str]:
+def _fit_groups(
+    pooled: Runner, labels: list[object], group_runs: list[Run], margins: GroupMargins
+) -> _GroupFits:
+    n_coordinates = len(pooled.scan.problem.coordinates)
+    support = sparse.csr_array((n_coordinates, n_coordinates), dtype=bool)
+    graphs = {}
+    runners = []
+    for number, label in enumerate(labels):
+        pooled.run.engine.progress.say(f"Group {number + 1} of {len(labels)}: {label!r}")
+        runner = runner_of(group_runs[number], like=pooled.scan)
+        graphs[label], point = graph_of(runner)
+        support += point.precision != 0
+        if margins.evened:
+            evened = run_of_group(pooled.run, number, margins.evened)
+            runner = Runner(evened, scan_of(evened, like=pooled.scan))
+        runners.append(runner)
+    return _GroupFits(graphs, runners, support)
+
+
+def _check_batches(labels: list[object], sizes: list[Sizes]) -> None:
+    for label, group in zip(labels, sizes, strict=True):
+        if group.n_batches < FEWEST_UNITS:
+            raise InputError(
+                f"{label!r} has rows in under {FEWEST_UNITS} of the sets that `groups` marks, "
+                "which gives no standard error. Use finer groups, or more of them."
+            )
+
+
+def _group_warnings(graphs: dict[object, Graph], pooled: Graph) -> list[str]:
     return [
         f"In {label}: {text}"
         for label, graph in graphs.items()
@@ -97,58 +137,75 @@ def _own_warnings(graphs: dict[object, Graph], pooled: Graph) -> list[str]:
 
 
 def _measured(
-    scan: Scan, pooled: Point, runners: list[Runner], support: sparse.csr_array,
-    margins: GroupMargins, is_comparable: np.ndarray, are_paired: bool,
-) -> _Measured:  # fmt: skip
+    scan: Scan,
+    pooled: Point,
+    groups: _GroupFits,
+    margins: GroupMargins,
+    is_comparable: np.ndarray,
+    are_paired: bool,
+) -> _Measured:
     """The edges of any graph, among the comparable variables, with one share of counting noise."""
     spec = scan.problem.solve_spec
     assert spec.chance is not None
     kept = sparse.diags_array(1.0 * is_comparable[spec.owners])
-    same = sparse.eye_array(len(spec.owners), dtype=bool)
-    support = sparse.csr_array((kept @ (support + (pooled.precision != 0)) @ kept != 0) + same)
-    frozen = [own.scan.moments.frozen for own in runners]
-    shares = np.min([np.where(each.isolated, 1, each.noise_shares) for each in frozen], axis=0)
-    sizes = jackknifed(runners, scan, pooled, support, shares * (shares < 1), margins.adjustments)
+    diagonal = sparse.eye_array(len(spec.owners), dtype=bool)
+    in_any_graph = groups.support + (pooled.precision != 0)
+    support = sparse.csr_array((kept @ in_any_graph @ kept != 0) + diagonal)
+
+    # Take the least share among the groups that have one. A 1 stands for a group that has none.
+    frozen = [runner.scan.moments.frozen for runner in groups.runners]
+    shares = np.min([np.where(group.isolated, 1, group.noise_shares) for group in frozen], axis=0)
+    noise_shares = shares * (shares < 1)
+    sizes = jackknifed(groups.runners, scan, pooled, support, noise_shares, margins.adjustments)
+
     j, k = sparse.triu(support, 1, "csr").sorted_indices().nonzero()
     n_behind = spec.chance.errors_of_variances() ** -2
     if margins.evened:  # thinning takes the rows of a rare column, and not a common one's
-        n_left = sum(own.scan.problem.solve_spec.n_nonzero for own in runners)
+        n_left = sum(runner.scan.problem.solve_spec.n_nonzero for runner in groups.runners)
         n_behind *= n_left / np.maximum(spec.n_nonzero, 1)
-    return _Measured((j, k), sizes, np.minimum(n_behind[j], n_behind[k]), are_paired)
+    return _Measured(j, k, sizes, np.minimum(n_behind[j], n_behind[k]), are_paired)
 
 
 def _strengths(measured: _Measured, pooled: Point) -> tuple[list[float], float]:
     """Sums over the pooled graph's edges, with its signs. Those were chosen without regard to the
     groups, and sums of sizes without signs would be larger in a smaller group."""
-    signs = -np.sign(entries(pooled.sized, *measured.ends))[:, None]
+    signs = -np.sign(entries(pooled.sized, measured.rows, measured.columns))[:, None]
     totals = [
-        own._replace(estimates=own.estimates @ signs, deviations=own.deviations @ signs)
-        for own in measured.sizes
+        group._replace(estimates=group.estimates @ signs, deviations=group.deviations @ signs)
+        for group in measured.sizes
     ]
-    test = differences(totals, np.array([1e100]), measured.are_paired)
-    return [own.estimates.item() for own in totals], test["p_value"].item()
+    # A sum rests on so many rows that its p-value needs no floor.
+    test = differences(totals, n_behind=np.array([1e100]), are_paired=measured.are_paired)
+    return [group.estimates.item() for group in totals], test["p_value"].item()
 
 
 def _edge_table(
     pooled: Graph, labels: list[object], measured: _Measured, of_groups: sparse.csr_array
 ) -> pd.DataFrame:
-    table, owners, m = differences(*measured[1:]), pooled.owners, len(pooled.names)
-    some = np.flatnonzero(entries(of_groups, *measured.ends))
-    first, second = (owners[end[some]] for end in measured.ends)
+    owners = pooled.owners
+    m = len(pooled.names)
+    table = differences(measured.sizes, measured.n_behind, measured.are_paired)
+    in_a_group = np.flatnonzero(entries(of_groups, measured.rows, measured.columns))
+    table = table.iloc[in_a_group].copy()
+    first = owners[measured.rows[in_a_group]]
+    second = owners[measured.columns[in_a_group]]
+
     # An edge of categorical variables is the best of several tries.
-    table, n_tries = table.iloc[some].copy(), np.bincount(owners)
+    n_tries = np.bincount(owners)
     table["p_value"] = np.minimum(table["p_value"] * n_tries[first] * n_tries[second], 1)
     shown = strongest_between(first, second, 2 - table["p_value"].to_numpy())
-    table, first, second = table.iloc[shown], first[shown], second[shown]
-    shared = edge_list(pooled.precision, pooled.owners)[:2]
-    is_shared = np.isin(first * m + second, shared[0] * m + shared[1])
+    table = table.iloc[shown]
+    first = first[shown]
+    second = second[shown]
+
     names = np.array(pooled.names, object)
-    in_each = {
-        f"partial_correlation_{label}": own.estimates[some[shown]]
-        for label, own in zip(labels, measured.sizes, strict=True)
-    }
-    ends = pd.DataFrame({"source": names[first], "target": names[second], **in_each}, table.index)
-    table = ends.join(table)
-    table["q_value"] = q_values(table["p_value"].to_numpy(), is_shared, len(shared[0]), m)
+    leading = {"source": names[first], "target": names[second]}
+    for label, group in zip(labels, measured.sizes, strict=True):
+        leading[f"partial_correlation_{label}"] = group.estimates[in_a_group[shown]]
+    table = pd.DataFrame(leading, table.index).join(table)
+
+    pooled_first, pooled_second, _ = edge_list(pooled.precision, owners)
+    is_shared = np.isin(first * m + second, pooled_first * m + pooled_second)
+    table["q_value"] = q_values(table["p_value"].to_numpy(), is_shared, len(pooled_first), m)
     order = np.lexsort((-table["difference"].abs(), table["p_value"], table["q_value"]))
     return table.iloc[order].reset_index(drop=True)
