@@ -21,7 +21,8 @@ _MOST_DAMPING = 2.0**30  # a step this short is lost in the rounding of F
 
 def starting_iterate(spec: SolveSpec, n_terms: int) -> Iterate:
     """W⁰ = diag(1/var y), with the given φ or the paper's."""
-    variance, phi = spec.variance, spec.method.phi
+    variance = spec.variance
+    phi = spec.method.phi
     if phi in (None, "varying"):
         phi = PHI_TIMES_NORM * variance.min()
     return Iterate.diagonal(np.maximum(variance, 2 * phi), n_terms, float(phi), spec.method.start)
@@ -33,12 +34,19 @@ class AlgorithmOne(Algorithm):
     def pass_instead(self) -> Iterate | None:
         if self.request.at is None:
             return self._start()
-        return self._step_back(self.request.at) if self.sequence.n_passes else None
+        if self.sequence.n_passes:
+            return self._step_back(self.request.at)
+        return None
 
     def step(self, solution: Solution) -> Step:
-        spec, sequence, moments, made_at = self.spec, self.sequence, self.moments, self.request.at
+        spec = self.spec
+        sequence = self.sequence
+        moments = self.moments
+        made_at = self.request.at
         assert made_at is not None and self.request.write_to is not None
-        precision, phi, trouble = solution.precision, made_at.phi, ""
+        precision = solution.precision
+        phi = made_at.phi
+        trouble = ""
         prior = solution.objective - moments.covariance.trace_with(precision)
         if spec.method.phi == "varying":
             phi = _BRISK_PHI_TIMES_NORM / w_step.norm_bound(precision)
@@ -48,20 +56,29 @@ class AlgorithmOne(Algorithm):
             phi = _BRISK_PHI_TIMES_NORM / w_step.norm_bound(precision)
         else:
             # Early steps understate S. Holding W while Ξ catches up still lowers F.
-            precision, prior, sequence.n_held = (
-                made_at.precision,
-                made_at.prior,
-                sequence.n_held + 1,
-            )
+            precision = made_at.precision
+            prior = made_at.prior
+            sequence.n_held += 1
             if sequence.n_held > _MOST_HELD:
                 trouble = w_step.phi_too_large(phi, solution.precision)
-        sequence.phi, may_end = phi, sequence.n_passes > 0 and not sequence.n_held
-        at = Iterate(precision, moments.coefficients, phi, True, self.request.write_to, prior)
-        return Step(at, may_end and self._is_settled(solution.precision, made_at), trouble)
+        sequence.phi = phi
+        at = Iterate(
+            precision,
+            moments.coefficients,
+            phi,
+            everywhere=True,
+            generation=self.request.write_to,
+            prior=prior,
+        )
+        may_end = sequence.n_passes > 0 and not sequence.n_held
+        settled = may_end and self._is_settled(solution.precision, made_at)
+        return Step(at, settled, trouble)
 
     def _start(self) -> Iterate:
         """The first pass has only fixed the penalty's scale, and now sets φ."""
-        spec, sequence, moments = self.spec, self.sequence, self.moments
+        spec = self.spec
+        sequence = self.sequence
+        moments = self.moments
         at = starting_iterate(spec, len(moments.coefficients))
         if spec.method.phi is None and not spec.steps_first:
             precision = w_step.solve_step(spec, sequence, moments).precision
@@ -71,14 +88,19 @@ class AlgorithmOne(Algorithm):
                 phi = negligible_phi(spec, moments.spread, precision, None)
             at = Iterate.diagonal(moments.spread**2, len(moments.coefficients), phi, at.generation)
         penalty = w_step.penalty_at(spec, moments.frozen, sequence.lams[0])
-        diagonal, sequence.phi, sequence.n_passes = at.precision.diagonal(), at.phi, 0
+        sequence.phi = at.phi
+        sequence.n_passes = 0
+        diagonal = at.precision.diagonal()
         prior = penalty.on_diagonal(len(diagonal)) @ diagonal - np.log(diagonal).sum()
         return replace(at, prior=float(prior))
 
     def _step_back(self, made_at: Iterate) -> Iterate | None:
         """The line search: record F at `made_at`, or if it rose, retake half the last step."""
-        method, sequence, moments = self.spec.method, self.sequence, self.moments
-        total_loading, last = moments.frozen.total_loading, sequence.accepted
+        method = self.spec.method
+        sequence = self.sequence
+        moments = self.moments
+        last = sequence.accepted
+        total_loading = moments.frozen.total_loading
         added = moments.entropy + np.sum(total_loading.T * (made_at.precision @ total_loading.T))
         objective = 2 * moments.loss / made_at.phi + added + made_at.prior
         if last is not None and last.generation == made_at.generation:
@@ -93,12 +115,14 @@ class AlgorithmOne(Algorithm):
                     raise FloatingPointError("no step lowers the objective")
                 return last
         sequence.history.append(objective)
-        sequence.accepted, sequence.damping = made_at, max(1.0, sequence.damping / 2**0.25)
+        sequence.accepted = made_at
+        sequence.damping = max(1.0, sequence.damping / 2**0.25)
         return None
 
     def _is_settled(self, precision: sparse.csr_array, made_at: Iterate) -> bool:
         """A step closes at least a known share of a cell's distance to its fixed point."""
-        spec, moments = self.spec, self.moments
+        spec = self.spec
+        moments = self.moments
         free = w_step.free_shares(spec, moments) > 0
         share = np.where(
             free, made_at.phi * precision.diagonal(), np.minimum(spec.min_curvature, 1.0)

@@ -23,22 +23,21 @@ class Encoder:
         If `solved`, missing and rejected cells follow their neighbours. Otherwise they stay at the
         marginal fit, and R does not depend on W.
         """
-        pass_spec, m = self.pass_spec, len(self.pass_spec.table)
+        pass_spec = self.pass_spec
+        m = len(pass_spec.table)
         rows = replace(pass_spec.layout, has_missing=True).rows(Piece(0, matrix, {}))
         if pass_spec.absorbed:
             raise InputError("New rows cannot be transformed with an absorbed covariate. Drop it.")
         if len(rows.design) != pass_spec.n_terms:
             raise InputError("To transform new rows, name the covariates as columns of the data.")
-        coupling, result = (
-            coupling_at(pass_spec, self.at if solved else None),
-            np.zeros((matrix.shape[0], m)),
-        )
+        coupling = coupling_at(pass_spec, self.at if solved else None)
+        result = np.zeros((matrix.shape[0], m))
         with pass_spec.table.bound() as table:
             max_rows = max(1, min(len(rows.positions), panel_rows(m)))
             solver = RowSolver(table, max_rows)
-            for _, some in cells_from(rows).panels(max_rows):
-                panel = np.empty((m + pass_spec.n_terms, len(some.positions)))
-                solver.solve(coupling, some, panel)
+            for _, cells in cells_from(rows).panels(max_rows):
+                panel = np.empty((m + pass_spec.n_terms, len(cells.positions)))
+                solver.solve(coupling, cells, panel)
                 residuals = panel[:m] - self.at.coefficients.T @ panel[m:]
-                result[some.positions] = residuals.T * pass_spec.table.data_scale
+                result[cells.positions] = residuals.T * pass_spec.table.data_scale
         return result
