@@ -23,7 +23,6 @@ from benchmarks.default_graph_data import REAL
 from benchmarks.measuring import peak_memory, prepared, row, seconds
 from iggl_dask.fitting.w_step import penalty_at
 from iggl_dask.scanning.corrections import scan_of
-from iggl_dask.selection.runner import Runner
 from iggl_dask.selection.target import graph_of
 
 FILES = {"kos": REAL["kos"], "ap": "ap/ap.dat", **REAL}
@@ -96,7 +95,7 @@ def optimality(quick: bool) -> list[dict]:
     lam, n_columns, options = 0.15, 100, {"top": 500, "route": "wide"} if quick else {}
     with prepared(real("TDT2"), "auto", lam=lam, **options) as run:
         start = time.perf_counter()
-        graph, point = graph_of(Runner(run, scan := scan_of(run)))
+        graph, point = graph_of(run, scan := scan_of(run))
         elapsed, moments = time.perf_counter() - start, scan.moments
         spread, everyone = np.sqrt(moments.latent.variance), np.arange(len(graph.names))
         linked = np.flatnonzero(np.diff(point.precision.indptr) > 1)

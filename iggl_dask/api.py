@@ -10,14 +10,16 @@ from iggl_dask.planning.plan import plan_of
 from iggl_dask.results.base import Location
 from iggl_dask.results.io import storage
 from iggl_dask.results.public import Comparison, Graph, GraphPath, Stability
+from iggl_dask.scanning.corrections import scan_of
 from iggl_dask.scanning.files import is_scan
 from iggl_dask.scanning.run import open_run
 from iggl_dask.scanning.scan import Scan, read_scan
 from iggl_dask.selection.comparison.edges import run_comparison
 from iggl_dask.selection.graphs import warned
-from iggl_dask.selection.jackknife import runner_of
+from iggl_dask.selection.grouped import allowing_for_groups
 from iggl_dask.selection.paths import run_path
 from iggl_dask.selection.retesting import retest
+from iggl_dask.selection.runner import Runner
 from iggl_dask.selection.scanning import without_rows
 from iggl_dask.selection.studies import run_study
 from iggl_dask.selection.target import graph_of
@@ -76,8 +78,9 @@ def fit(
     """
     plan = plan_of("fit", loss, options, lam, n_edges, select)  # what is asked
     with open_run(plan, data, client) as run:  # the survey and the marginal fit
-        runner = runner_of(run)  # the sums of the first pass, and the scan: S with its errors
-        graph, _ = graph_of(runner)  # the search or the solves, with any further passes
+        scanned = scan_of(run)  # the sums of the first pass, and from them S with its errors
+        scanned = allowing_for_groups(run, scanned)  # larger errors, if rows belong together
+        graph, _ = graph_of(run, scanned)  # the search or the solves, with any further passes
     return warned(graph)
 
 
@@ -119,7 +122,7 @@ def fit_path(
     (3, 0)
     """
     with open_run(plan_of("path", loss, options, select=select, lams=lams), data, client) as run:
-        return warned(run_path(runner_of(run))[0])
+        return warned(run_path(Runner(run, scan_of(run)))[0])
 
 
 @shows_options
@@ -183,8 +186,9 @@ def bootstrap(
         "bootstrap", loss, {**options, "seed": seed}, lam, n_edges, select, lams, **study
     )
     with open_run(plan, data, client) as run:
-        runner = runner_of(run)
-        return warned(run_study(runner, *graph_of(runner)))
+        scanned = allowing_for_groups(run, scan_of(run))
+        graph, point = graph_of(run, scanned)
+        return warned(run_study(Runner(run, scanned), graph, point))
 
 
 @shows_options
@@ -223,7 +227,7 @@ def scan(
     30
     """
     with open_run(plan_of("scan", loss, options, lam, n_edges), data, client) as run:
-        return warned(without_rows(runner_of(run)))
+        return warned(without_rows(run, allowing_for_groups(run, scan_of(run))))
 
 
 @shows_options
@@ -275,7 +279,7 @@ def compare(
         "compare", loss, options, lam, n_edges, select, by=by, is_paired=paired is not None
     )
     with open_run(plan, data, client) as run:
-        return warned(run_comparison(runner_of(run)))
+        return warned(run_comparison(run, allowing_for_groups(run, scan_of(run))))
 
 
 def load(

@@ -21,10 +21,11 @@ from iggl_dask.errors import InputError, import_extra
 from iggl_dask.fitting.encoder import Encoder
 from iggl_dask.passes.spec import Iterate
 from iggl_dask.planning.plan import plan_of
+from iggl_dask.scanning.corrections import scan_of
 from iggl_dask.scanning.run import needs_of, open_run
 from iggl_dask.scanning.scan import Scan
 from iggl_dask.selection.graphs import warned
-from iggl_dask.selection.jackknife import runner_of
+from iggl_dask.selection.grouped import allowing_for_groups
 from iggl_dask.selection.target import graph_of
 
 import_extra("sklearn", "sklearn", "IGGL")
@@ -99,7 +100,7 @@ class IGGL(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         client = options.pop("client", None)
         plan = plan_of("fit", self.loss, options, self.lam, self.n_edges, self.select)
         with open_run(plan, X, client) as run:
-            graph, point = graph_of(runner_of(run))
+            graph, point = graph_of(run, allowing_for_groups(run, scan_of(run)))
         self.graph_ = warned(graph)
         assert point.precision is not None and point.coefficients is not None
         noise = np.zeros(len(self.graph_.owners))

@@ -330,7 +330,10 @@ class RunOptions(_Group):
     """Running"""
 
     solve_on: str = _option(
-        "scheduler", "Where a single fit's solve runs.", ("scheduler", "client", "worker")
+        "auto",
+        "Where a single fit's solve or search runs. auto: the scheduler, or on the wide route the "
+        "client.",
+        ("auto", "scheduler", "client", "worker"),
     )
     checkpoint: Any = _option(
         None,

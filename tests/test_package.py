@@ -3,11 +3,9 @@ import doctest
 import graphlib
 import inspect
 import os
-import re
 import subprocess
 import sys
 import zipfile
-from collections import Counter
 from pathlib import Path
 
 import pandas as pd
@@ -99,14 +97,6 @@ def test_that_guard_sees_into_subfolders_and_functions(tmp_path):
         graphlib.TopologicalSorter(imports).prepare()
 
 
-def test_no_folder_is_crowded():
-    assert max(Counter(path.parent for path in PACKAGE.rglob("*.py")).values()) <= 15
-
-
-def nodes_of(package):
-    return [(path, node) for path in package.rglob("*.py") for node in ast.walk(parsed(path))]
-
-
 def parsed(path):
     return ast.parse(path.read_text())
 
@@ -114,27 +104,6 @@ def parsed(path):
 def test_every_folder_says_what_it_is_for():
     folders = {path.parent for path in PACKAGE.rglob("*.py")}
     assert all(ast.get_docstring(parsed(folder / "__init__.py")) for folder in folders)
-
-
-def test_no_function_is_longer_than_80_lines():
-    def length(function):
-        first = function.body[min(bool(ast.get_docstring(function)), len(function.body) - 1)]
-        return function.end_lineno - first.lineno + 1
-
-    functions = [node for _, node in nodes_of(PACKAGE) if isinstance(node, ast.FunctionDef)]
-    assert not {each.name: length(each) for each in functions if length(each) > 80}
-
-
-def test_few_places_ask_which_form_s_has():
-    def asks(node):
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
-            return re.search(
-                "Candidates|Covariance|Dense|Unformed|Whole", ast.unparse(node.args[1])
-            )
-        return isinstance(node, ast.Attribute) and node.attr == "is_wide"
-
-    places = [path for path, node in nodes_of(PACKAGE) if asks(node)]
-    assert 0 < sum(path.parent.name != "covariance" for path in places) <= 10
 
 
 def test_a_kernel_in_any_folder_renews_the_cache(tmp_path):

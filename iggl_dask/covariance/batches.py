@@ -11,9 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel
-from iggl_dask.covariance.candidates import Candidates, Others
-from iggl_dask.covariance.matrix import Dense
+from iggl_dask.covariance.candidates import Candidates
+from iggl_dask.covariance.matrix import Dense, Rescaled, keys_of
 from iggl_dask.covariance.moments import Moments
+from iggl_dask.covariance.pair_table import PairTable
 from iggl_dask.errors import InputError
 
 _STEPS = 2**15 - 1
@@ -50,6 +51,10 @@ class Batches:
     def __sizeof__(self) -> int:
         return self.steps.nbytes  # Dask weighs transfers and memory by this
 
+    @property
+    def table(self) -> PairTable:
+        return PairTable(keys_of(*self.pairs.tocoo().coords), self.values)
+
     def listed(self, weights: np.ndarray) -> Candidates:
         """S on the kept pairs, under a weight for each batch."""
         total = weights @ self.weights
@@ -75,12 +80,11 @@ class Batches:
         drawn.lower.data[:] = np.clip(correlations, -1, 1) * np.sqrt(
             variance[rows] * variance[columns]
         )
-        kept = growth * ~isolated
-        others = Others(lambda j, k: full.read(j, k) * kept[j] * kept[k])
+        others = Rescaled(variance, full, growth * ~isolated)
         is_dense = isinstance(full, Dense)
         return replace(
             moments,
-            covariance=replace(drawn, variance=variance, others=others, is_dense=is_dense),
+            covariance=replace(drawn, variance=variance, source=others, is_dense=is_dense),
             frozen=replace(frozen, spread=frozen.spread * growth, isolated=isolated),
             weight=float(weights @ self.weights),
             is_of_batches=True,

@@ -1,41 +1,16 @@
 """S where it is too large to keep whole: the variances, and the pairs that could be edges."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel, lean_kernel, read_only
-from iggl_dask.covariance.matrix import Covariance, Pairs, Whole, distinct_pairs, ends_of
+from iggl_dask.covariance.matrix import Covariance, Pairs, Whole, ends_of, keys_of
+from iggl_dask.covariance.pair_table import NO_PAIRS, PairTable
 
 _PAIRS_AT_ONCE = 2**18
-
-
-@dataclass
-class Others:
-    """S at pairs that are no candidates. What `fetch` has given once is kept.
-
-    Without `fetch`, the rows are out of reach, and any further pair gives NaN.
-    """
-
-    fetch: Callable[[np.ndarray, np.ndarray], np.ndarray] | None
-    keys: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # sorted
-    values: np.ndarray = field(default_factory=lambda: np.empty(0))
-
-    def read(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        keys, places = distinct_pairs(rows, columns)
-        where, values = np.searchsorted(self.keys, keys), np.full(len(keys), np.nan)
-        is_new = np.ones(len(keys), bool)
-        if len(self.keys):
-            is_new = self.keys.take(where, mode="clip") != keys
-            values[~is_new] = self.values[where[~is_new]]
-        if self.fetch and is_new.any():
-            keys, where = keys[is_new], where[is_new]
-            values[is_new] = fetched = self.fetch(*ends_of(keys))
-            self.keys = np.insert(self.keys, where, keys)
-            self.values = np.insert(self.values, where, fetched)
-        return values[places]
 
 
 @dataclass(frozen=True)
@@ -45,8 +20,8 @@ class Candidates(Covariance):
     lower: sparse.csr_array  # each pair once, below the diagonal, in sorted order
     level: float = 0.0
     least_lam: float = 0.0
-    others: Others | None = None
-    source: Whole | None = None  # the S that they were picked from, while it is within reach
+    others: PairTable = NO_PAIRS  # further pairs that are at hand, but cannot be edges at a given λ
+    source: Covariance | None = None  # the S that they were picked from, while it is within reach
     is_dense: bool = False  # whether there is room for the dense solver
 
     @classmethod
@@ -57,12 +32,12 @@ class Candidates(Covariance):
         return cls(matrix.diagonal().astype(float), lower)
 
     def __sizeof__(self) -> int:
-        return 12 * self.lower.nnz  # Dask weighs transfers and memory by this
+        return 12 * self.lower.nnz + self.others.__sizeof__()  # for Dask
 
     @property
     def whole(self) -> Whole:
         assert self.source is not None
-        return self.source.with_variance(self.variance)
+        return self.source.whole.with_variance(self.variance)
 
     @property
     def n_pairs(self) -> int:
@@ -80,7 +55,13 @@ class Candidates(Covariance):
         return zip(*(np.array_split(each, n_parts) for each in self.pairs(scale)), strict=True)
 
     def detached(self) -> "Candidates":
-        return replace(self, source=None, others=self.others and replace(self.others, fetch=None))
+        return replace(self, source=None)
+
+    def with_table(self, table: PairTable) -> "Candidates":
+        rows, columns = ends_of(table.keys)
+        is_other = (self.places(rows, columns) < 0) & (rows != columns)
+        further = PairTable(table.keys[is_other], table.values[is_other])
+        return replace(self, others=PairTable.joined([self.others, further]))
 
     def only(self, kept: np.ndarray) -> "Candidates":
         """The same, without the pairs that are not marked in `kept`."""
@@ -104,11 +85,16 @@ class Candidates(Covariance):
         return bool(2 * self.marks(pairs).sum() < pairs.nnz)
 
     def read(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        entries, places = np.full(len(rows), np.nan), self.places(rows, columns)
+        """Only the pairs that are neither candidates nor `others` are asked of the source."""
+        entries = np.where(rows == columns, self.variance[rows], np.nan)
+        places = self.places(rows, columns)
         entries[places >= 0] = self.lower.data[places[places >= 0]]
-        if self.others and len(unlisted := np.flatnonzero((places < 0) & (rows != columns))):
-            entries[unlisted] = self.others.read(rows[unlisted], columns[unlisted])
-        return np.where(rows == columns, self.variance[rows], entries)
+        lacking = np.flatnonzero(np.isnan(entries))
+        entries[lacking] = self.others.at(keys_of(rows[lacking], columns[lacking]))
+        lacking = np.flatnonzero(np.isnan(entries))
+        if self.source is not None and len(lacking):
+            entries[lacking] = self.source.read(rows[lacking], columns[lacking])
+        return entries
 
 
 def places_in(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

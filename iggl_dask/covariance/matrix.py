@@ -11,6 +11,7 @@ from scipy import sparse
 
 from iggl_dask._jit import lean_kernel, read_only
 from iggl_dask._small_matrices import add_row_products
+from iggl_dask.covariance.pair_table import PairTable
 
 Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
 _ROWS_IN_A_STRIP = 128  # so that no m×m temporary is made
@@ -46,6 +47,14 @@ class Covariance(ABC):
     def all_pairs(self, scale: np.ndarray) -> Iterator[Pairs]:
         """The pairs held in memory, some at a time, with S_jk·scale_j·scale_k as their values."""
 
+    def read_table(self, keys: np.ndarray) -> PairTable:
+        """S at the pairs with these sorted keys."""
+        return PairTable(keys, self.read(*ends_of(keys)))
+
+    def with_table(self, table: PairTable) -> Self:
+        """The same, with these pairs at hand so that they are not read again."""
+        return self
+
     def with_variance(self, variance: np.ndarray) -> Self:
         return replace(self, variance=variance)
 
@@ -61,6 +70,25 @@ class Covariance(ABC):
         """tr(SW)."""
         listed = precision.tocoo()
         return float(listed.data @ self.read(listed.row, listed.col))
+
+
+@dataclass(frozen=True)
+class Rescaled(Covariance):
+    """Another S, with each pair multiplied by the `factors` of its two ends."""
+
+    original: Covariance
+    factors: np.ndarray
+
+    @property
+    def whole(self) -> "Whole":
+        raise TypeError("a rescaled S gives only listed pairs")
+
+    def read(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        entries = self.original.read(rows, columns) * self.factors[rows] * self.factors[columns]
+        return np.where(rows == columns, self.variance[rows], entries)
+
+    def all_pairs(self, scale: np.ndarray) -> Iterator[Pairs]:
+        return self.original.all_pairs(scale * self.factors)
 
 
 @dataclass(frozen=True)
@@ -164,10 +192,15 @@ class Dense(Whole):
 
 def distinct_pairs(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, Any]:
     """A sorted key for each unordered pair, and the index that spreads them to those given."""
-    keys = (np.maximum(rows, columns).astype(np.int64) << 32 | np.minimum(rows, columns)).ravel()
+    keys = keys_of(rows, columns).ravel()
     if (keys[1:] > keys[:-1]).all():
         return keys, slice(None)
     return np.unique(keys, return_inverse=True)
+
+
+def keys_of(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """One number for each unordered pair."""
+    return np.maximum(rows, columns).astype(np.int64) << 32 | np.minimum(rows, columns)
 
 
 def ends_of(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse, special
 
 from iggl_dask._jit import kernel
-from iggl_dask.covariance.candidates import Candidates, Others
+from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.chance import Chance, level_of_one_in
 from iggl_dask.covariance.matrix import Covariance, Dense, Pairs, Whole
 from iggl_dask.covariance.unformed import Unformed
@@ -95,7 +95,7 @@ class Screen:
         least_lam = (found.level + min(found.level, 1) * bool(self.judged.any())) / math.sqrt(
             self.n
         )
-        return Candidates(S.variance, lower, found.level, least_lam, Others(S.read), S)
+        return Candidates(S.variance, lower, found.level, least_lam, source=S)
 
     def beyond(
         self, strips: Iterable[tuple[np.ndarray, np.ndarray]], level: float

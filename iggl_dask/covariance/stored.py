@@ -1,16 +1,16 @@
-"""S as a scan keeps it. docs/scans.md lists the keys."""
+"""S as a scan keeps it. docs/scan-format.md lists the keys."""
 
 from typing import Any
 
 import numpy as np
 
-from iggl_dask.covariance.candidates import Candidates, Others
+from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.matrix import Covariance, Dense
+from iggl_dask.covariance.pair_table import PairTable
 
 
 def to_record(S: Covariance) -> dict[str, Any]:
     if isinstance(S, Candidates):
-        assert S.others is not None
         listed = {"lower": S.lower, "level": S.level, "least_lam": S.least_lam}
         return {"variance": S.variance, **listed, "keys": S.others.keys, "values": S.others.values}
     triangle, whole = np.tri(len(S), dtype=bool), S.whole.read_among()
@@ -20,7 +20,7 @@ def to_record(S: Covariance) -> dict[str, Any]:
 
 def from_record(kept: dict[str, Any]) -> Covariance:
     if "lower" in kept:
-        others = Others(None, kept["keys"], kept["values"])
+        others = PairTable(kept["keys"], kept["values"])
         return Candidates(kept["variance"], kept["lower"], kept["level"], kept["least_lam"], others)
     m = len(kept["variance"])
     entries, is_lower = np.empty((m, m)), np.tri(m, dtype=bool)

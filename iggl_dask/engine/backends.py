@@ -38,7 +38,7 @@ class Threads(Workers):
     dashboard: str | None = None
 
     def slots(self) -> int:
-        return int(dask.config.get("num_workers", None) or CPU_COUNT)
+        return _threads_allowed()
 
     def memory_per_slot(self) -> float:
         return float(psutil.virtual_memory().total / self.slots())
@@ -227,8 +227,16 @@ class Cluster(Threads):
             return future.result()
 
     def on_scheduler(self, function: Callable[[], Any]) -> Any:
+        return self.on_event_loop(in_a_thread, function)
+
+    def on_event_loop(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The scheduler's. The function must be brief, or a coroutine."""
         with _explained(self._client):
-            return self._client.run_on_scheduler(_in_a_thread, function)
+            return self._client.run_on_scheduler(function, *arguments)
+
+    @property
+    def client_id(self) -> str:
+        return str(self._client.id)
 
     def close(self) -> None:
         self._is_closed.set()
@@ -265,7 +273,21 @@ def choose_backend(client: Any) -> Threads:
     return Cluster(client)
 
 
-async def _in_a_thread(function: Callable[[], Any]) -> Any:
+def threads_here() -> int:
+    """Those that this process may keep busy: a worker's own, or else as for Dask's threads."""
+    if "distributed" in sys.modules:
+        from distributed import get_worker
+
+        with suppress(ValueError):
+            return int(get_worker().state.nthreads)
+    return _threads_allowed()
+
+
+def _threads_allowed() -> int:
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+async def in_a_thread(function: Callable[[], Any]) -> Any:
     """Run off the scheduler's event loop, and off the one thread that it offloads to."""
     pool = ThreadPoolExecutor(1, "iggl-solve")
     try:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from dask.delayed import Delayed
 from iggl_dask.data.source import Block, Source
 from iggl_dask.engine import memory
 from iggl_dask.engine.backends import Cluster, Threads
+from iggl_dask.engine.homes import Home, home_at
 from iggl_dask.engine.progress import Progress
 from iggl_dask.engine.tasks import Lazy, Unread, gathered, over_blocks, task, tree
 from iggl_dask.options import RunOptions
@@ -40,7 +41,7 @@ class Engine:
         beside: Any,
         run: RunOptions,
     ) -> None:
-        self.backend, self.progress, self._solve_on = backend, progress, run.solve_on
+        self.backend, self.progress, self.solve_on = backend, progress, run.solve_on
         self.keep = backend.keep
         backend.check_workers(source.place if source else None)
         self._memory, self.slots = backend.memory_per_slot(), backend.slots()
@@ -102,8 +103,8 @@ class Engine:
         return size / 8 / _TILES_IN_MEMORY, n_runs if self._is_streamed else len(self._blocks)
 
     def map(self, name: str, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """`function` of each item, as tasks if there are several or `solve_on` is "worker"."""
-        if not items or (len(items) == 1 and self._solve_on != "worker"):
+        """`function` of each item, as tasks if there are several."""
+        if len(items) < 2:
             return list(map(function, items))
         tasks = [self.call(name, function, item, lazy=[], spread=True) for item in items]
         return self.backend.compute(tasks, [], lambda: None)
@@ -194,15 +195,22 @@ class Engine:
         self.slots = self.backend.slots()  # workers come and go
         return results
 
-    def solve(self, function: Callable[..., Any], *arguments: Any, leads: bool = False) -> Any:
-        """Run a single fit's m×m step where `solve_on` says.
-
-        A step that `leads` hands out tasks, which only the client may do.
-        """
-        if self._solve_on == "worker" and not leads:
+    def solve(
+        self, function: Callable[..., Any], *arguments: Any, usual_place: str = "scheduler"
+    ) -> Any:
+        """Run a single fit's m×m step where `solve_on` says, or for "auto" in the usual place."""
+        place = self._place_of_solves(usual_place)
+        if place == "worker":
             return self.backend.compute([task("glasso", function, *arguments)], [], lambda: None)[0]
         call = functools.partial(function, *arguments)
-        return call() if leads or self._solve_on == "client" else self.backend.on_scheduler(call)
+        return call() if place == "client" else self.backend.on_scheduler(call)
+
+    def home(self, name: str, usual_place: str) -> AbstractContextManager[Home]:
+        """The same place, for work that keeps its state there over many steps."""
+        return closing(home_at(self._place_of_solves(usual_place), self.backend, name))
+
+    def _place_of_solves(self, usual_place: str) -> str:
+        return usual_place if self.solve_on == "auto" else self.solve_on
 
     def _split(self, source: Source) -> list[Block]:
         """Blocks that fit a worker's memory, and for small data enough of them to share out.

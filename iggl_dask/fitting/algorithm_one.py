@@ -9,6 +9,7 @@ from iggl_dask.fitting import w_step
 from iggl_dask.fitting.algorithm import Algorithm, Step
 from iggl_dask.fitting.exact_rows import negligible_phi
 from iggl_dask.fitting.problem import PHI_TIMES_NORM, SolveSpec
+from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.glasso import Solution
 from iggl_dask.passes.spec import Iterate
 
@@ -28,7 +29,7 @@ def starting_iterate(spec: SolveSpec, n_terms: int) -> Iterate:
     return Iterate.diagonal(np.maximum(variance, 2 * phi), n_terms, float(phi), spec.method.start)
 
 
-class AlgorithmOne(Algorithm):
+class AlgorithmOne(Algorithm[FitSequence]):
     max_iter = 10_000  # a rejected cell needs about 1/φ steps
 
     def pass_instead(self) -> Iterate | None:

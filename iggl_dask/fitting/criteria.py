@@ -12,8 +12,8 @@ from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.matrix import Covariance
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.fitting import w_step
+from iggl_dask.fitting.point import Point
 from iggl_dask.fitting.problem import SolveSpec
-from iggl_dask.fitting.sequence import Point
 from iggl_dask.glasso import Solution, refit, solve_for_edges
 from iggl_dask.glasso.host import OutOfWorkError, limited_to
 from iggl_dask.glasso.search import strongest_pairs

@@ -1,7 +1,5 @@
 """The default algorithm ("newton"), whose passes solve each row exactly."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
@@ -10,13 +8,14 @@ from iggl_dask.covariance.moments import restored_share
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.algorithm import Algorithm, Step
 from iggl_dask.fitting.problem import PHI_TIMES_NORM, SolveSpec
-from iggl_dask.fitting.sequence import FitSequence, Point
+from iggl_dask.fitting.state import Fit
 from iggl_dask.glasso import Solution
 from iggl_dask.passes.spec import Iterate
 
 _PATIENCE = 3  # passes that improve neither F nor the step, before a cycle is declared
 # A cycle is harmless if W swings by less than one of these: an entry's size, or its noise.
-_SMALL_CYCLE, _CYCLE_IN_STANDARD_ERRORS = 0.05, 5.0
+_SMALL_CYCLE = 0.05
+_CYCLE_IN_STANDARD_ERRORS = 5.0
 _UNSTEADY = (
     "Not converged: many cells keep flipping between kept and rejected. That happens when columns "
     "trend or have clusters, as prices do. Transform them, or use the huber or gaussian loss."
@@ -37,51 +36,54 @@ def negligible_phi(
     return phi if phi is not None and phi <= limit else limit / _PHI_MARGIN
 
 
-class ExactRows(Algorithm):
+class ExactRows(Algorithm[Fit]):
     max_iter = 200  # ten times what filling missing cells usually takes
 
     def step(self, solution: Solution) -> Step:
-        spec, sequence, moments, made_at = self.spec, self.sequence, self.moments, self.request.at
-        tol, spread, trouble = spec.method.tol, moments.spread, ""
+        spec, fit, moments = self.spec, self.sequence, self.moments
+        made_at = self.request.at
+        tol = spec.method.tol
         precision = with_noise(solution.precision, moments.noise)  # a cell has its noise
+        trouble = ""
         if spec.method.phi in (None, "varying"):
-            phi = negligible_phi(spec, spread, precision, sequence.phi)
-        elif w_step.reaches(precision, phi := float(spec.method.phi), 1.0):
-            trouble = w_step.phi_too_large(phi, precision)
-        if sequence.phi is not None and phi != sequence.phi:
-            # Restate the history for the new φ, so that it stays comparable.
-            shift = 2 * moments.loss * (1 / phi - 1 / sequence.phi)
-            sequence.history, sequence.best = [each + shift for each in sequence.history], None
-        # The solve has counted the missing cells' variance at the old W; `missing` takes it out.
-        missing = moments.entropy - restored_share(moments.frozen.missing_share).sum()
-        sequence.history.append(2 * moments.loss / phi + solution.objective + missing)
+            phi = negligible_phi(spec, moments.spread, precision, fit.phi)
+        else:
+            phi = float(spec.method.phi)
+            if w_step.reaches(precision, phi, 1.0):
+                trouble = w_step.phi_too_large(phi, precision)
+        self._record_objective(solution, phi)
 
-        unapplied, free = phi * precision, w_step.free_shares(spec, moments)
+        # What the next pass would change: in ordinary cells, and in free ones.
+        unapplied = phi * precision
         if made_at is not None and made_at.everywhere:
             unapplied = unapplied - made_at.phi * made_at.precision
-        sequence.phi, sequence.free_share = phi, float(free.mean())
-        settled = w_step.drift(spec, spread, unapplied) <= tol
+        settled = w_step.drift(spec, moments.spread, unapplied) <= tol
+        free = w_step.free_shares(spec, moments)
+        fit.free_share = float(free.mean())
         if free.any():
-            sequence.changes.append(w_step.change(moments, precision, made_at))
-            settled &= _error_left(sequence.changes, float(free.max())) <= tol
+            fit.changes.append(w_step.change(moments, precision, made_at))
+            settled &= _error_left(fit.changes, float(free.max())) <= tol
+
         has_slack = bool((spec.min_curvature == 0).any())
-        everywhere = has_slack or phi * w_step.drift(spec, spread, precision) > tol
-        can_flip = has_slack or bool((spec.rejects & (moments.down_weighted > 0)).any())
+        everywhere = has_slack or phi * w_step.drift(spec, moments.spread, precision) > tol
         at = Iterate(precision, moments.coefficients, phi, everywhere)
-        return Step(at, settled, trouble, can_flip and made_at is not None)
+        can_flip = has_slack or bool((spec.rejects & (moments.down_weighted > 0)).any())
+        can_cycle = can_flip and made_at is not None
+        if trouble or settled or not (can_cycle and _is_cycling(fit)):
+            return Step(at, settled, trouble, can_cycle)
+        noise = _CYCLE_IN_STANDARD_ERRORS / np.sqrt(moments.weight * spec.rows_per_weight)
+        is_harmless = min(fit.changes[-_PATIENCE:]) <= max(noise, _SMALL_CYCLE)
+        return Step(at, False, "" if is_harmless else _UNSTEADY, can_cycle, is_cycling=True)
 
-
-def end_of_cycle(spec: SolveSpec, sequence: FitSequence, n: float, point: Point) -> Point | None:
-    """Keep the pass with the lowest F, and return it once the passes only go round."""
-    if sequence.best is None or sequence.history[-1] < sequence.best.history[-1]:
-        sequence.best = point
-    if not _is_cycling(sequence):
-        return None
-    best = replace(sequence.best, n_passes=sequence.n_passes)
-    noise = _CYCLE_IN_STANDARD_ERRORS / np.sqrt(n * spec.rows_per_weight)
-    if min(sequence.changes[-_PATIENCE:]) <= max(noise, _SMALL_CYCLE):
-        return replace(best, cycled=True)
-    return replace(best, converged=False, trouble=_UNSTEADY)
+    def _record_objective(self, solution: Solution, phi: float) -> None:
+        fit, moments = self.sequence, self.moments
+        if fit.phi is not None and phi != fit.phi:
+            # Restate the history for the new φ, so that it stays comparable.
+            fit.shift_history(2 * moments.loss * (1 / phi - 1 / fit.phi))
+        fit.phi = phi
+        # The solve has counted the missing cells' variance at the old W; `missing` takes it out.
+        missing = moments.entropy - restored_share(moments.frozen.missing_share).sum()
+        fit.history.append(2 * moments.loss / phi + solution.objective + missing)
 
 
 def _error_left(changes: list[float], least_rate: float) -> float:
@@ -92,9 +94,9 @@ def _error_left(changes: list[float], least_rate: float) -> float:
     return changes[-1] * rate / (1 - rate)
 
 
-def _is_cycling(sequence: FitSequence) -> bool:
+def _is_cycling(fit: Fit) -> bool:
     """Whether cells are flipping between kept and rejected, so that F no longer falls."""
-    history, changes = sequence.history, sequence.changes
+    history, changes = fit.history, fit.changes
     if len(changes) <= _PATIENCE:
         return False
     # F is mostly the rejected cells' constant loss over φ, and repeats only up to rounding.

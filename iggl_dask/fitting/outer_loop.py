@@ -2,16 +2,15 @@
 
     repeat
         1. update Ξ for the present W, and sum its products      on the workers, for the `Runner`
-        2. regress X and any factors out, which gives B and S    `outer_step_on_sums`
-        3. solve the graphical lasso on S for W, or search       `_iteration`
+        2. regress X and any factors out, which gives B and S    `moments_after`
+        3. solve the graphical lasso on S for W                  `_iteration`
         4. set φ for that W, and record the objective F
         5. stop if Ξ has settled, or cannot
 
 Steps 2 to 5 are one task. It takes a sequence as far as it can go without another pass, which for
-most losses is through all its λs.
+most losses is through all its λs. For the default graph, `default_fit.py` has steps 3 to 5.
 """
 
-import traceback
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -19,87 +18,86 @@ import numpy as np
 
 from iggl_dask.covariance.batches import Batches
 from iggl_dask.covariance.moments import Moments, corrected, moments_of
-from iggl_dask.errors import InputError, UnansweredError
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.algorithm import Algorithm
 from iggl_dask.fitting.algorithm_one import AlgorithmOne
-from iggl_dask.fitting.criteria import scored, with_lam
-from iggl_dask.fitting.exact_rows import ExactRows, end_of_cycle
+from iggl_dask.fitting.criteria import scored
+from iggl_dask.fitting.default_fit import DefaultFit, search_step
+from iggl_dask.fitting.exact_rows import ExactRows
+from iggl_dask.fitting.point import Point
 from iggl_dask.fitting.problem import SolveSpec
-from iggl_dask.fitting.sequence import FitSequence, Point
+from iggl_dask.fitting.sequence import FitSequence
+from iggl_dask.fitting.state import NUMERICAL_FAILURES, Fit
 from iggl_dask.passes.spec import Iterate, Request
 from iggl_dask.passes.sums import Sums
 
 ALGORITHMS: dict[str, type[Algorithm]] = {"newton": ExactRows, "mm": AlgorithmOne}
-# These cost one λ or one replicate. Any other error is a fault of ours, and ends the run.
-_NUMERICAL_FAILURES = (FloatingPointError, np.linalg.LinAlgError, InputError)
+
+
+def moments_after(
+    fit: Fit, request: Request, spec: SolveSpec, sums: Sums, first: Sums | None
+) -> Moments:
+    """Step 2, on the sums of the pass that `request` asked for, and those of the `first` pass."""
+    earlier = first if request.changes_only else None
+    precision = fit.at.precision if fit.at else None
+    moments = moments_of(spec, sums, earlier, fit.frozen, precision)
+    return corrected(spec, moments, is_first=fit.frozen is None)
 
 
 def outer_step_on_sums(
-    sequence: FitSequence, request: Request, spec: SolveSpec, sums: Sums, first: Sums | None = None
-) -> FitSequence:
-    """Steps 2 to 5, on the sums of the pass that `request` asked for."""
-    first, precision = (
-        first if request.changes_only else None,
-        sequence.at and sequence.at.precision,
-    )
+    fit: Fit, request: Request, spec: SolveSpec, sums: Sums, first: Sums | None = None
+) -> Fit:
+    """Steps 2 to 5."""
     try:
-        moments = moments_of(spec, sums, first, sequence.frozen, precision)
-        moments = corrected(spec, moments, is_first=sequence.frozen is None)
-    except _NUMERICAL_FAILURES as error:
-        return _failed(sequence.copy(), error)
-    return outer_step(sequence, request, spec, moments)
+        moments = moments_after(fit, request, spec, sums, first)
+    except NUMERICAL_FAILURES as error:
+        return fit.failed(error)
+    return outer_step(fit, request, spec, moments)
 
 
-def outer_step_on_batches(
-    sequence: FitSequence, spec: SolveSpec, full: Moments, batches: Batches
-) -> FitSequence:
-    """The same, where the sequence's draw weighs batches in place of a pass."""
-    assert sequence.draw is not None
-    weights = sequence.draw.weights(np.arange(len(batches)), len(batches))
+def outer_step_on_batches(fit: Fit, spec: SolveSpec, full: Moments, batches: Batches) -> Fit:
+    """The same, where the fit's draw weighs batches in place of a pass."""
+    assert fit.draw is not None
+    weights = fit.draw.weights(np.arange(len(batches)), len(batches))
     try:
         moments = batches.reweighted(full, weights)
-    except _NUMERICAL_FAILURES as error:
-        return _failed(sequence.copy(), error)
-    return outer_step(sequence, Request(), spec, moments)
+    except NUMERICAL_FAILURES as error:
+        return fit.failed(error)
+    return outer_step(fit, Request(), spec, moments)
 
 
 def outer_steps(
-    jobs: Sequence[tuple[int, FitSequence, Request]],
+    jobs: Sequence[tuple[int, Fit, Request]],
     spec: SolveSpec,
     totals: Sequence[Sums],
     first: Sums | None = None,
-) -> list[FitSequence]:
-    """The same for several sequences, each on the sums at its position in `totals`."""
-    return [outer_step_on_sums(each, request, spec, totals[k], first) for k, each, request in jobs]
+) -> list[Fit]:
+    """The same for several fits, each on the sums at its position in `totals`."""
+    return [outer_step_on_sums(fit, request, spec, totals[k], first) for k, fit, request in jobs]
 
 
-def outer_step(
-    sequence: FitSequence, request: Request, spec: SolveSpec, moments: Moments
-) -> FitSequence:
-    """Steps 3 to 5. The given sequence is left as it is, for a task that is run again."""
-    sequence, request = sequence.copy(), replace(request, at=sequence.at)
-    sequence.at, sequence.frozen, sequence.n_passes = None, moments.frozen, sequence.n_passes + 1
-    if sequence.searches:
-        moments = w_step.completed(spec, moments, request.at)
-        moments = w_step.screened(spec, moments)
+def outer_step(fit: Fit, request: Request, spec: SolveSpec, moments: Moments) -> Fit:
+    """Steps 3 to 5. The given fit is left as it is, for a task that is run again."""
+    if isinstance(fit, DefaultFit):
+        return search_step(fit, spec, moments)
+    assert isinstance(fit, FitSequence)
+    request = replace(request, at=fit.at)
+    sequence = fit.after_pass(moments.frozen)
     algorithm = ALGORITHMS[spec.method.algorithm](spec, sequence, moments, request)
     while sequence.lams:
         try:
             outcome = _iteration(algorithm, spec, sequence, moments)
             if isinstance(outcome, Iterate):
                 return replace(sequence, at=outcome)
-            if sequence.searches and sequence.draw is None:
-                outcome = with_lam(spec, moments, outcome)
             if sequence.scored:
                 outcome = scored(spec, moments, outcome, sequence.keeps_refit)
-        except _NUMERICAL_FAILURES as error:
-            return _failed(sequence, error)
+        except NUMERICAL_FAILURES as error:
+            return sequence.failed(error)
         sequence.finish(outcome)
-        # After a fit that went wrong, the next λ starts afresh. And the full data's first pass
-        # stays at hand, so its points are handed back one by one.
-        if not outcome.converged if request.at else sequence.draw is None:
-            break
+        if request.at and not outcome.converged:
+            break  # after a fit that went wrong, the next λ starts afresh
+        if request.at is None and sequence.draw is None:
+            break  # the full data's first pass stays at hand, so its points come back one by one
     return sequence
 
 
@@ -110,29 +108,22 @@ def _iteration(
     if at := algorithm.pass_instead():
         return at
     solution = w_step.solve_step(spec, sequence, moments)  # 3
-    trouble = w_step.trouble_with(sequence, moments, solution)
+    trouble = w_step.runaway(sequence, moments) or w_step.unsolved(sequence, moments, solution)
     if moments.is_of_batches:
-        return w_step.point_from(spec, sequence, moments, solution, trouble)
-    step = algorithm.step(solution)  # 4
-    trouble = trouble or step.trouble
-    point = w_step.point_from(spec, sequence, moments, solution, trouble)
-    if trouble or step.settled:  # 5
+        return w_step.point_from(spec, sequence, moments, solution, trouble, sequence.keeps_refit)
+    step = algorithm.judge(solution, trouble)  # 4
+    point = w_step.point_from(spec, sequence, moments, solution, step.trouble, sequence.keeps_refit)
+    is_lowest = step.can_cycle and (
+        sequence.best is None or sequence.history[-1] < sequence.best.history[-1]
+    )
+    if is_lowest:
+        sequence.best = point
+    if not step.is_last:  # 5
+        return step.at
+    if not step.is_cycling:
         return point
-    if step.can_cycle and (best := end_of_cycle(spec, sequence, moments.weight, point)):
-        return best
-    if sequence.n_passes >= (most := spec.method.max_iter or algorithm.max_iter):
-        return replace(point, converged=False, trouble=w_step.out_of_passes(spec, moments, most))
-    return step.at
-
-
-def _failed(sequence: FitSequence, error: Exception) -> FitSequence:
-    if isinstance(error, UnansweredError):
-        raise error
-    cause, place = str(error), traceback.extract_tb(error.__traceback__)[-1]
-    if not isinstance(error, InputError):
-        cause = (
-            f"The fit degenerated in {place.name} ({type(error).__name__}: {error}). Keep the "
-            "default anchor, phi and start; if you did, the data may be too few for this λ."
-        )
-    sequence.finish(Point(sequence.lams[0], trouble=cause, traceback=traceback.format_exc()))
-    return replace(sequence, at=None)
+    assert sequence.best is not None
+    best = replace(sequence.best, n_passes=sequence.n_passes)
+    if step.trouble:
+        return replace(best, converged=False, trouble=step.trouble)
+    return replace(best, cycled=True)

@@ -9,33 +9,32 @@ from scipy import sparse
 
 from iggl_dask.covariance.chance import Chance, level_of_one_in
 from iggl_dask.covariance.moments import Frozen, Moments, restored_share, with_filled_variance
+from iggl_dask.fitting.point import Point
 from iggl_dask.fitting.problem import SolveSpec
-from iggl_dask.fitting.sequence import FitSequence, Point
+from iggl_dask.fitting.sequence import FitSequence
+from iggl_dask.fitting.state import Fit
 from iggl_dask.glasso import Penalty, Solution, solve, solve_for_edges
 from iggl_dask.passes.spec import Iterate
 from iggl_dask.passes.sums import most_extreme
 from iggl_dask.results.edges import edge_list
-from iggl_dask.search.evidence import Evidence
-from iggl_dask.search.result import Searched, for_a_replicate, searched
-from iggl_dask.search.rounds import search
-from iggl_dask.search.thresholds import Goal, bands_of
 
 _MOST_FILLED = 1 - 1e-6  # so that a column with no kept cell divides nothing by zero
 _DEGENERATE_FACTOR = 1e3  # in a latent standard deviation, since the first pass
-# Filled cells need a few passes to show an edge in full. Then edges only go, so the loop ends.
-_PASSES_THAT_GROW = 4
 _ANCHOR_ADVICE = "Keep the default anchor, phi and start, or exclude mostly missing columns"
 
 
 def penalty_at(spec: SolveSpec, frozen: Frozen, lam: float) -> Penalty:
     # Without its noise a column is smaller but no better known, so its scale goes half the way.
     # Their average stays, and with it the meaning of λ.
-    scale, signal = frozen.spread.copy(), np.broadcast_to(1 - frozen.noise_shares, len(spec.owners))
-    if (noisy := signal < 1).any():
-        scale[noisy] *= (signal[noisy] / np.exp(np.log(signal[noisy]).mean())) ** 0.25
-    penalty = replace(
-        spec.penalty, lam=lam, scale=scale if spec.method.standardize else 1 / spec.data_scale
-    )
+    scale = frozen.spread.copy()
+    signal = np.broadcast_to(1 - frozen.noise_shares, len(spec.owners))
+    is_noisy = signal < 1
+    if is_noisy.any():
+        average = np.exp(np.log(signal[is_noisy]).mean())
+        scale[is_noisy] *= (signal[is_noisy] / average) ** 0.25
+    if not spec.method.standardize:
+        scale = 1 / spec.data_scale
+    penalty = replace(spec.penalty, lam=lam, scale=scale)
     if spec.chance is None or spec.guarded.sum() < 2:
         return penalty
     # Common columns pay just λ.
@@ -57,29 +56,6 @@ def _surcharge(
     return np.maximum(extra, 0.0) * spread[j] * spread[k]
 
 
-def evidence_from(spec: SolveSpec, moments: Moments, n_passes: float) -> Evidence:
-    assert spec.chance is not None
-    informed = 1 - filled_shares(spec, moments)
-    chance = replace(
-        spec.chance,
-        informed=informed,
-        together=moments.together,
-        n_fillings=n_passes,
-        grouped=spec.grouped,
-    )
-    shares = moments.noise / moments.covariance.variance
-    bands = bands_of(spec.n_nonzero, chance.n) * ~moments.frozen.isolated
-    hidden = np.vstack([moments.frozen.total_loading, moments.loadings])
-    pairs = spec.penalty.free, spec.penalty.forbidden
-    return Evidence(moments.covariance, shares, chance, bands, hidden[hidden.any(axis=1)], *pairs)
-
-
-def screened(spec: SolveSpec, moments: Moments) -> Moments:
-    """The moments on their candidates, which the wide route has found already."""
-    assert spec.screen is not None
-    return replace(moments, covariance=spec.screen.applied(moments.covariance))
-
-
 def count_edges(spec: SolveSpec, precision: sparse.csr_array) -> int:
     if spec.owners[-1] == len(spec.owners) - 1:
         return int(precision.nnz - len(spec.owners)) // 2
@@ -87,13 +63,12 @@ def count_edges(spec: SolveSpec, precision: sparse.csr_array) -> int:
 
 
 def solve_step(spec: SolveSpec, sequence: FitSequence, moments: Moments) -> Solution:
-    """Solve at the present λ, or move that λ to the wanted number of edges, or search."""
+    """Solve at the present λ, or move that λ to the wanted number of edges."""
+    S = moments.latent
     # The outer loop needs a margin, which a replicate from batch sums can do without.
-    S, tol = moments.latent, spec.method.tol / (1 if moments.is_of_batches else 10)
-    penalty = penalty_at(spec, moments.frozen, sequence.lams[0])
-    if sequence.searches:
-        solution = _searched(spec, sequence, moments, tol)
-    elif sequence.n_edges is None:
+    tol = spec.method.tol if moments.is_of_batches else spec.method.tol / 10
+    penalty = penalty_at(spec, moments.frozen, sequence.lam)
+    if sequence.n_edges is None:
         solution = solve(S, penalty, warm=sequence.warm, tol=tol)
     else:
         count = partial(count_edges, spec)
@@ -102,23 +77,6 @@ def solve_step(spec: SolveSpec, sequence: FitSequence, moments: Moments) -> Solu
         )
     if solution.converged:
         sequence.warm = solution.precision
-    return solution
-
-
-def _searched(spec: SolveSpec, sequence: FitSequence, moments: Moments, tol: float) -> Solution:
-    last, is_open = sequence.warm, sequence.n_passes <= _PASSES_THAT_GROW
-    given = (
-        None if is_open and sequence.draw is None and not sequence.is_fixed else sequence.thresholds
-    )
-    evidence = evidence_from(spec, moments, sequence.n_passes)
-    goal = Goal(spec.choice.fdr, spec.choice.min_size)
-    outcome = search(evidence, given or goal, None if is_open else last)
-    if moments.is_of_batches:
-        return outcome.get(for_a_replicate)
-    solution = outcome.get(searched, outcome.n_tried, spec.owners, tol)
-    sequence.thresholds = outcome.thresholds
-    if last is not None and ((last != 0) != (solution.precision != 0)).nnz:
-        sequence.changes, sequence.best = [], None  # F has become another function
     return solution
 
 
@@ -144,11 +102,8 @@ def drift(spec: SolveSpec, spread: np.ndarray, step: sparse.csr_array) -> float:
     it from diag(S) alone. Coordinates without curvature are left to `change`.
     """
     is_curved = spec.min_curvature > 0
-    return float(
-        np.max(
-            (abs(step) @ spread / spread)[is_curved] / spec.min_curvature[is_curved], initial=0.0
-        )
-    )
+    moves = abs(step) @ spread / spread
+    return float(np.max(moves[is_curved] / spec.min_curvature[is_curved], initial=0.0))
 
 
 def change(moments: Moments, precision: sparse.csr_array, at: Iterate | None) -> float:
@@ -156,7 +111,8 @@ def change(moments: Moments, precision: sparse.csr_array, at: Iterate | None) ->
     diagonal = precision.diagonal()
     if at is None:
         at = Iterate.diagonal(1 / diagonal, len(moments.coefficients), 0.0)
-    step, root = (precision - at.precision).tocoo(), np.sqrt(diagonal)
+    step = (precision - at.precision).tocoo()
+    root = np.sqrt(diagonal)
     in_precision = np.abs(step.data) / root[step.row] / root[step.col]
     in_mean = (np.abs(moments.coefficients - at.coefficients) * root)[:, ~moments.frozen.isolated]
     return float(max(in_precision.max(initial=0.0), in_mean.max(initial=0.0)))
@@ -181,24 +137,28 @@ def completed(spec: SolveSpec, moments: Moments, at: Iterate | None) -> Moments:
 
 def free_shares(spec: SolveSpec, moments: Moments) -> np.ndarray:
     """The share of each coordinate's cells that follow their neighbours however small φ is."""
-    shares = np.where(
-        (spec.min_curvature == 0) & ~moments.frozen.isolated, 0.5, filled_shares(spec, moments)
-    )
+    has_slack = (spec.min_curvature == 0) & ~moments.frozen.isolated
+    shares = np.where(has_slack, 0.5, filled_shares(spec, moments))
     # Filling a cell moves S by about its share, so so few as these cannot be felt.
     return shares if shares.max() > spec.method.tol else np.zeros_like(shares)
 
 
-def trouble_with(sequence: FitSequence, moments: Moments, solution: Solution) -> str:
-    """Why the sequence cannot go on at this λ, or nothing."""
+def runaway(fit: Fit, moments: Moments) -> str:
+    """Why the passes cannot go on, or nothing."""
     growth = moments.spread / moments.frozen.spread
-    if sequence.n_passes > 2 and not growth.min() > 1 / _DEGENERATE_FACTOR:
+    if fit.n_passes > 2 and not growth.min() > 1 / _DEGENERATE_FACTOR:
         return f"The fit degenerated: a latent variance collapsed. {_ANCHOR_ADVICE}."
     if not growth.max() < _DEGENERATE_FACTOR:
         return f"The fit degenerated: a latent variance ran away. {_ANCHOR_ADVICE}."
+    return ""
+
+
+def unsolved(sequence: FitSequence, moments: Moments, solution: Solution) -> str:
+    """Why this is not the solution at the sequence's λ, or nothing."""
     least = moments.covariance.least_lam
-    if not sequence.searches and sequence.lams[0] < least * (1 - 1e-9):
+    if sequence.lam < least * (1 - 1e-9):
         return (
-            f"λ = {sequence.lams[0]:.3g} is under {least:.3g}, the threshold of the candidate "
+            f"λ = {sequence.lam:.3g} is under {least:.3g}, the threshold of the candidate "
             'pairs, so edges are missing. Use a larger λ or fewer edges, or route="dense".'
         )
     if not solution.converged:
@@ -228,34 +188,39 @@ def phi_too_large(phi: float, precision: sparse.csr_array) -> str:
 
 
 def point_from(
-    spec: SolveSpec, sequence: FitSequence, moments: Moments, solution: Solution, trouble: str = ""
+    spec: SolveSpec,
+    fit: Fit,
+    moments: Moments,
+    solution: Solution,
+    trouble: str,
+    keeps_mean: bool = False,
 ) -> Point:
+    """A fit with a draw keeps little but W, and if it `keeps_mean` its coefficients and factors."""
     if moments.unsettled and not trouble:
         trouble = (
             "Some rows did not settle for this W. Use a larger λ, exclude mostly missing columns, "
             "or give a custom loss an anchor."
         )
-    is_full = sequence.draw is None
     point = Point(
-        lam=sequence.lams[0],
+        lam=fit.lam,
         precision=solution.precision,
-        coefficients=moments.coefficients if is_full or sequence.keeps_refit else None,
         n_edges=count_edges(spec, solution.precision),
-        phi=sequence.phi or 0.0,
+        phi=fit.phi or 0.0,
         gap=solution.gap,
         converged=not trouble,
         trouble=trouble,
-        history=tuple(sequence.history),
-        n_passes=sequence.n_passes,
-        down_weighted=moments.down_weighted if is_full else None,
-        outliers=most_extreme(moments.outliers) if is_full else None,
-        loadings=moments.loadings if is_full or sequence.keeps_refit else None,
-        variance=moments.covariance.variance if is_full else None,
-        noise_shares=moments.noise / moments.covariance.variance if is_full else None,
+        history=tuple(fit.history),
+        n_passes=fit.n_passes,
         left_out=moments.left_out,
     )
-    if not isinstance(solution, Searched):
+    if fit.draw is None or keeps_mean:
+        point = replace(point, coefficients=moments.coefficients, loadings=moments.loadings)
+    if fit.draw is not None:
         return point
-    point = replace(point, nodewise=solution.nodewise)
-    about = {name: getattr(solution, name) for name in ("tests", "ridge", "tallies")}
-    return replace(point, thresholds=sequence.thresholds, **about) if is_full else point
+    return replace(
+        point,
+        down_weighted=moments.down_weighted,
+        outliers=most_extreme(moments.outliers),
+        variance=moments.covariance.variance,
+        noise_shares=moments.noise / moments.covariance.variance,
+    )

@@ -109,7 +109,7 @@ def pairs_beyond(
     left, right, width = read_only(mine.left), read_only(theirs.right), len(theirs.right)
     # A pair that never meets has only its terms, and their product is at most that of their norms.
     ceiling = np.maximum.accumulate(np.linalg.norm(right, axis=1)[::-1])
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):
         reach = width - np.searchsorted(ceiling, limit / np.linalg.norm(left, axis=1))
     stops = np.arange(len(left)) if own is other else np.full(len(left), width)
     fixed = tails, Lists.of(own.by_column), Lists.of(other.by_row), left, right

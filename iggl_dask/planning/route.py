@@ -31,13 +31,26 @@ class Route(NamedTuple):
     nearest_pairs: int
     own_pairs: int
     needed_within: float
-    hands_out_tasks: bool  # whether a solve does, and so must run on the client
+    usual_place: str  # of a single fit's solve or search. The wide route's candidates are large
 
 
-DENSE = Route("The dense route was taken: S is formed whole.", 10, (0.5, 3), 16, 0, 1.0, False)
+DENSE = Route(
+    "The dense route was taken: S is formed whole.",
+    path_edges=10,
+    scan_edges=(0.5, 3),
+    nearest_pairs=16,
+    own_pairs=0,
+    needed_within=1.0,
+    usual_place="scheduler",
+)
 WIDE = Route(
     "The wide route was taken: S is formed in parts, and kept on candidate pairs.",
-    *(2, (0.25, 1), 8, 16, -np.inf, True),
+    path_edges=2,
+    scan_edges=(0.25, 1),
+    nearest_pairs=8,
+    own_pairs=16,
+    needed_within=-np.inf,
+    usual_place="client",
 )
 
 

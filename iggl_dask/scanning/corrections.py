@@ -12,6 +12,7 @@ from iggl_dask.covariance.moments import moments_of, with_noise_settled, without
 from iggl_dask.covariance.screen import MOST_CANDIDATES, Screen
 from iggl_dask.errors import InputError
 from iggl_dask.fitting import w_step
+from iggl_dask.fitting.default_fit import evidence_from
 from iggl_dask.fitting.problem import Problem
 from iggl_dask.fitting.records import remembered
 from iggl_dask.passes.sums import Sums
@@ -103,7 +104,7 @@ def _without_factors(run: Run, scan: Scan, count: Any) -> Scan:
     if not count:
         return scan
     problem, S, spec = scan.problem, scan.moments.covariance.whole, scan.problem.solve_spec
-    evidence = w_step.evidence_from(spec, w_step.completed(spec, scan.moments, None), 1)
+    evidence = evidence_from(spec, w_step.completed(spec, scan.moments, None), 1)
     n_vectors = most_factors(evidence) + 1 if count == "auto" else count
     run.engine.progress.update(_COUNTING, 0, None)
     values, vectors = top_factors(S, n_vectors, partial(remembered, run.checkpoint, "factors"))
@@ -140,7 +141,7 @@ def _without_noise(run: Run, scan: Scan, multiple: Any) -> tuple[Scan, Any]:
     if multiple == "auto" and problem.n_rows <= len(shares):
         multiple = 0.0  # S is singular, so it has no room
     elif multiple == "auto":
-        evidence = w_step.evidence_from(spec, moments, np.inf)
+        evidence = evidence_from(spec, moments, np.inf)
         multiple = noise_multiple(replace(evidence, observed=S, noise_shares=shares))
     elif run.plan.options.method.count_noise != "auto":
         room = room_for_noise(S, shares, moments.weight * spec.rows_per_weight)

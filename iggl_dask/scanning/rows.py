@@ -19,9 +19,11 @@ from iggl_dask.engine.engine import Engine
 from iggl_dask.engine.scratch import Scratch
 from iggl_dask.engine.tasks import Lazy
 from iggl_dask.fitting.algorithm_one import starting_iterate
+from iggl_dask.fitting.default_fit import DefaultFit
 from iggl_dask.fitting.problem import Problem
 from iggl_dask.fitting.records import remembered
 from iggl_dask.fitting.sequence import FitSequence
+from iggl_dask.fitting.state import Fit
 from iggl_dask.fitting.w_step import free_shares
 from iggl_dask.passes import tasks as passes
 from iggl_dask.passes.batches import BatchSpec, batch_sums
@@ -112,14 +114,15 @@ class Rows:
         counts = engine.compute("Counting the rows behind the edges", [total])[0].astype(np.int64)
         return Support(counts[:m], keys, counts[m:])
 
-    def request_of(self, sequence: FitSequence) -> Request:
-        """The pass that a sequence needs next."""
-        if sequence.at is None:
-            return self.first_request(sequence.draw)
+    def request_of(self, fit: Fit) -> Request:
+        """The pass that a fit needs next."""
+        if fit.at is None:
+            return self.first_request(fit.draw)
         if self.scratch:
-            return Request(sequence.draw, sequence.at, False, uuid.uuid4().hex, sequence.damping)
-        request = self._solving_request(sequence.draw, sequence.at, sequence.free_share)
-        return replace(request, for_em=sequence.searches)
+            assert isinstance(fit, FitSequence)
+            return Request(fit.draw, fit.at, write_to=uuid.uuid4().hex, damping=fit.damping)
+        request = self._solving_request(fit.draw, fit.at, fit.free_share)
+        return replace(request, for_em=isinstance(fit, DefaultFit))
 
     def first_request(self, draw: Draw | None) -> Request:
         spec, n_terms = self.problem.solve_spec, self.pass_spec.n_terms

@@ -2,18 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from iggl_dask._jit import read_only
-from iggl_dask.covariance.candidates import places_in
 from iggl_dask.covariance.chance import Chance
 from iggl_dask.covariance.matrix import Covariance, Dense
+from iggl_dask.search.patterns import no_pairs
 
 # Rare columns repeat each other by chance. A ridge of this over √k, for one in k rows, parts them.
-_RIDGE, _LEAST_RIDGE = 0.2, 1e-4
+_RIDGE = 0.2
+_LEAST_RIDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -48,48 +47,22 @@ class Evidence:
     @cached_property
     def settled(self) -> sparse.csr_array:
         """The pairs that are not on trial."""
-        given = (each for each in (self.free, self.forbidden) if each is not None)
-        return sum(given, pattern([], [], len(self)))
+        settled = no_pairs(len(self))
+        for pairs in self.free, self.forbidden:
+            if pairs is not None:
+                settled = settled + pairs
+        return settled
 
     def read_among(self, members: np.ndarray) -> "Evidence":
         """The evidence on a few variables, each scaled to a unit variance."""
-        everyone, scale = np.arange(len(members)), 1 / self.spread[members]
+        everyone = np.arange(len(members))
+        scale = 1 / self.spread[members]
+        square = self.observed.whole.read_among(members)
         return Evidence(
-            Dense.of(self.observed.whole.read_among(members).block(everyone, everyone, scale)),
+            Dense.of(square.block(everyone, everyone, scale)),
             self.noise_shares[members],
             self.chance.among(members),
             self.bands[members],
             self.hidden[:, members] * scale,
             None if self.free is None else self.free[members][:, members],
         )
-
-
-def pattern(rows: Any, columns: Any, m: int) -> sparse.csr_array:
-    """A symmetric matrix that marks these pairs."""
-    return mirrored(rows, columns, np.ones(len(rows), bool), m)
-
-
-def mirrored(rows: Any, columns: Any, values: np.ndarray, m: int) -> sparse.csr_array:
-    """The symmetric matrix with these values, of which each pair has one."""
-    ends = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
-    half = sparse.csr_array((values, ends), (m, m))
-    return half + half.T
-
-
-def order_of(numbers: np.ndarray) -> np.ndarray:
-    """A stable `argsort` of small numbers, by counting them."""
-    ones, starts = np.ones(len(numbers), bool), np.arange(len(numbers) + 1)
-    shape = len(numbers), numbers.max(initial=0) + 1
-    return sparse.csr_array((ones, numbers, starts), shape).tocsc().indices.astype(np.intp)
-
-
-def parts_of(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In the types for which the kernels are compiled."""
-    places = read_only(matrix.indptr, np.intp), read_only(matrix.indices, np.int32)
-    return *places, read_only(matrix.data)
-
-
-def entries(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
-    places = places_in(matrix, rows, columns)
-    return matrix.data[places] * (places >= 0) if matrix.nnz else np.zeros(len(rows), matrix.dtype)

@@ -12,10 +12,7 @@ import numpy as np
 
 from iggl_dask._jit import inner_kernel, kernel
 
-# The rows of what `measure` writes. A variable's own slot holds its residual variance as SLOPE.
-SLOPE, COVARIANCE, VARIANCE, GAIN, RESIDUAL = range(5)
-_STALE = 1.5  # once a residual variance has grown so many times, what is held no longer holds
-_LEAST_POWER = 0.7  # of the end without its proxy. Less shows that the proxy is mostly noise
+_LEAST_EXTRA = 0.02  # the first ridge that is tried on a block that is not definite
 
 
 class Blocks(NamedTuple):
@@ -30,6 +27,39 @@ class Blocks(NamedTuple):
     noise: np.ndarray
     proxy_variance: np.ndarray  # with its counting noise
     is_kept: np.ndarray
+
+
+class Ends(NamedTuple):
+    """What the regressions say, for each slot. A last entry of zeros serves ends with no slot."""
+
+    slope: np.ndarray
+    covariance: np.ndarray  # of e and x_k + q, which tests the edge
+    variance: np.ndarray  # of that covariance, for one row
+    gain: np.ndarray  # the rate at which it grows with the edge's entry in W
+    residual: np.ndarray  # the variance of e
+
+
+class Totals(NamedTuple):
+    """The first three of those, for both ends of an edge together."""
+
+    covariance: np.ndarray
+    variance: np.ndarray
+    gain: np.ndarray
+
+
+class Needs(NamedTuple):
+    """An edge's covariance must reach these multiples of its deviation and of its gain."""
+
+    against_chance: np.ndarray
+    for_size: np.ndarray
+
+
+class Explained(NamedTuple):
+    """For absent pairs (j, k)."""
+
+    correlation: np.ndarray
+    left: np.ndarray  # the part of it that j's neighbours leave unexplained
+    closest: np.ndarray  # the largest squared correlation of one of them with k
 
 
 @inner_kernel
@@ -51,49 +81,68 @@ def _hold(
 
 @kernel
 def explain(
-    starts: np.ndarray, partners: np.ndarray, values: np.ndarray, slope_starts: np.ndarray,
-    neighbours: np.ndarray, slopes: np.ndarray, rows: np.ndarray, columns: np.ndarray,
+    starts: np.ndarray,
+    partners: np.ndarray,
+    values: np.ndarray,
+    slope_starts: np.ndarray,
+    neighbours: np.ndarray,
+    slopes: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
     by_column: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """For each pair (j, k): its correlation; the part of it that j's neighbours leave; and the
-    largest squared correlation of one of them with k."""
-    out, line, held = np.empty((3, len(rows))), np.zeros(len(starts) - 1), -1
+    out: Explained,
+) -> None:
+    """From a sparse S and the sparse slopes. `by_column` sorts the pairs by their second end."""
+    line = np.zeros(len(starts) - 1)
+    held = -1
     for pair in by_column:
-        if columns[pair] != held:
-            held = _hold(starts, partners, values, line, held, columns[pair])
-        left, closest = line[rows[pair]], 0.0
-        for term in range(slope_starts[rows[pair]], slope_starts[rows[pair] + 1]):
+        j, k = rows[pair], columns[pair]
+        if k != held:
+            held = _hold(starts, partners, values, line, held, k)
+        left = line[j]
+        closest = 0.0
+        for term in range(slope_starts[j], slope_starts[j + 1]):
             left -= slopes[term] * line[neighbours[term]]
             closest = max(closest, line[neighbours[term]] ** 2)
-        out[0, pair], out[1, pair], out[2, pair] = line[rows[pair]], left, closest
-    return out
+        out.correlation[pair] = line[j]
+        out.left[pair] = left
+        out.closest[pair] = closest
 
 
 @kernel
 def gather(
-    starts: np.ndarray, partners: np.ndarray, values: np.ndarray, blocks: Blocks,
-    owners: np.ndarray, members: np.ndarray, by_member: np.ndarray,
-    terms: np.ndarray, weights: np.ndarray,
-) -> None:  # fmt: skip
+    starts: np.ndarray,
+    partners: np.ndarray,
+    values: np.ndarray,
+    blocks: Blocks,
+    owners: np.ndarray,
+    members: np.ndarray,
+    by_member: np.ndarray,
+    terms: np.ndarray,
+    weights: np.ndarray,
+) -> None:
     """Fill the squares from a sparse S, a row of which serves each slot that holds its variable."""
-    line, held = np.zeros(len(starts) - 1), -1
+    line = np.zeros(len(starts) - 1)
+    held = -1
     for slot in by_member:
         if members[slot] != held:
             held = _hold(starts, partners, values, line, held, members[slot])
         first, stop = blocks.starts[owners[slot]], blocks.starts[owners[slot] + 1]
         row = blocks.offsets[owners[slot]] + (slot - first) * (stop - first) - first
         for other in range(first, stop):
-            total = 0.0
-            for term in range(terms.shape[1] if blocks.proxy_variance[other] > 0 else 0):
-                total += weights[other, term] * line[terms[other, term]]
+            with_proxy = 0.0
+            if blocks.proxy_variance[other] > 0:
+                for term in range(terms.shape[1]):
+                    with_proxy += weights[other, term] * line[terms[other, term]]
             blocks.correlations[row + other] = line[members[other]]
-            blocks.with_proxies[row + other] = total
+            blocks.with_proxies[row + other] = with_proxy
 
 
 @inner_kernel
 def _sweep(square: np.ndarray, k: int) -> None:
     """Goodnight's operator, which makes k a regressor. Done again, it frees the others from k."""
-    pivot, size = square[k, k], len(square)
+    pivot = square[k, k]
+    size = len(square)
     for row in range(size):
         if row != k:
             factor = square[row, k] / pivot
@@ -111,12 +160,16 @@ def _regress(blocks: Blocks, j: int) -> tuple[np.ndarray, np.ndarray]:
 
     That holds minus the neighbours' inverse, then the slopes, and last the residual variance.
     """
-    first, width = blocks.starts[j], blocks.starts[j + 1] - blocks.starts[j]
-    slots, size, extra = np.empty(width, np.intp), 0, 0.0
+    first = blocks.starts[j]
+    width = blocks.starts[j + 1] - first
+    slots = np.empty(width, np.intp)
+    size = 0
     for slot in range(first, first + width):
         slots[size] = slot
         size += blocks.is_kept[slot]
-    slots, square = slots[:size], np.empty((size, size))
+    slots = slots[:size]
+    square = np.empty((size, size))
+    extra = 0.0
     while True:
         for a in range(size):
             line = blocks.offsets[j] + (slots[a] - first) * width - first
@@ -127,45 +180,55 @@ def _regress(blocks: Blocks, j: int) -> tuple[np.ndarray, np.ndarray]:
         while k < size - 1 and square[k, k] > blocks.ridge[slots[k]] / 2:
             _sweep(square, k)
             k += 1
-        if square[k, k] > blocks.ridge[slots[k]] / 2 or extra > size:
+        is_definite = square[k, k] > blocks.ridge[slots[k]] / 2
+        if is_definite or extra > size:
             return slots, square
-        extra = max(4 * extra, 0.02)  # without its noise, a block of S can be indefinite
+        extra = max(4 * extra, _LEAST_EXTRA)  # without its noise, a block of S can be indefinite
 
 
 @kernel
-def measure(blocks: Blocks, variables: np.ndarray, out: np.ndarray) -> None:
-    """For each kept neighbour of these variables: its slope; the covariance that tests it, with
-    that one's variance for one row and its gain on the edge's entry in W; and the variance of e."""
+def measure(
+    blocks: Blocks, variables: np.ndarray, least_power: float, out: Ends, conditional: np.ndarray
+) -> None:
+    """Regress these variables on their kept neighbours. `conditional` gets the variances left.
+
+    An end goes without its proxy if that would leave it under `least_power` of its power.
+    """
     for j in variables:
         slots, square = _regress(blocks, j)
-        first, width, last = (
-            blocks.starts[j],
-            blocks.starts[j + 1] - blocks.starts[j],
-            len(slots) - 1,
-        )
-        slopes, noise, proxy = square[last], blocks.noise[slots], np.empty(last + 1)
-        out[SLOPE, slots[last]] = conditional = square[last, last]
+        first = blocks.starts[j]
+        width = blocks.starts[j + 1] - first
+        last = len(slots) - 1
+        slopes = square[last]
+        noise = blocks.noise[slots]
+        proxy = np.empty(last + 1)
+        conditional[j] = square[last, last]
         for k in range(last):
             # Take the other neighbours out of x_k: its weights on them are square[k]/square[k, k].
-            left, slope = -1 / square[k, k], slopes[k]
-            residual, plain = conditional + slope**2 * left + noise[last], left
+            left = -1 / square[k, k]
+            residual = conditional[j] + slopes[k] ** 2 * left + noise[last]
+            plain_variance = left
             for other in range(last):
                 weight = -square[k, other] * left
-                residual += (slopes[other] - slope * weight) ** 2 * noise[other]
-                plain += weight**2 * noise[other]
-            share, variance, unexplained = 1.0, plain, 0.0
+                residual += (slopes[other] - slopes[k] * weight) ** 2 * noise[other]
+                plain_variance += weight**2 * noise[other]
+
+            share, variance, unexplained = 1.0, plain_variance, 0.0
             if blocks.proxy_variance[slots[k]] > 0:
                 column = blocks.offsets[j] + slots[k] - first
                 for other in range(last + 1):
                     proxy[other] = blocks.with_proxies[column + (slots[other] - first) * width]
                 share, variance, unexplained = _with_proxy(square, k, proxy, noise)
                 variance += blocks.proxy_variance[slots[k]]
-                if not (share > 0 and _LEAST_POWER * variance < share**2 * plain <= 2 * variance):
-                    share, variance, unexplained = 1.0, plain, 0.0
-            out[SLOPE, slots[k]], out[RESIDUAL, slots[k]] = slope, residual
-            out[COVARIANCE, slots[k]] = slope * share * left + unexplained
-            out[VARIANCE, slots[k]] = residual * variance
-            out[GAIN, slots[k]] = conditional * share * left
+                power = share**2 * plain_variance
+                if not (share > 0 and least_power * variance < power <= 2 * variance):
+                    share, variance, unexplained = 1.0, plain_variance, 0.0
+
+            out.slope[slots[k]] = slopes[k]
+            out.covariance[slots[k]] = slopes[k] * share * left + unexplained
+            out.variance[slots[k]] = residual * variance
+            out.gain[slots[k]] = conditional[j] * share * left
+            out.residual[slots[k]] = residual
 
 
 @inner_kernel
@@ -174,10 +237,13 @@ def _with_proxy(
 ) -> tuple[float, float, float]:
     """Regress x_k + q on all the neighbours. Gives the slope on x_k; the variance that the others
     leave, less that of q; and the covariance of q with the last variable's residual."""
-    last, left = len(square) - 1, -1 / square[k, k]
-    share, variance, unexplained = 1.0, 0.0, proxy[last]
+    last = len(square) - 1
+    left = -1 / square[k, k]
+    share = 1.0
     for other in range(last):
         share -= square[k, other] * proxy[other]
+    variance = 0.0
+    unexplained = proxy[last]
     for other in range(last):
         slope = 0.0
         for term in range(last):
@@ -188,40 +254,55 @@ def _with_proxy(
     return share, variance + share**2 * left, unexplained
 
 
+@inner_kernel
+def _plain_end(square: np.ndarray, k: int) -> tuple[float, float, float]:
+    """The covariance, variance and gain of an end, without its proxy and its noise."""
+    last = len(square) - 1
+    left = -1 / square[k, k]
+    slope, conditional = square[last, k], square[last, last]
+    return slope * left, (conditional + slope**2 * left) * left, conditional * left
+
+
 @kernel
 def drop_weakest(
     blocks: Blocks,
     variables: np.ndarray,
-    totals: np.ndarray,
-    least_values: np.ndarray,
+    totals: Totals,
+    needs: Needs,
+    stale_growth: float,
     dropped: np.ndarray,
 ) -> None:
     """Backward elimination, with each edge's other end and its proxies held as they are.
 
-    `totals` has the covariance, variance and gain of the whole edge. The covariance must reach
-    least_values[0] times the root of the second, and least_values[1] times the third.
+    Those no longer hold once the residual variance has grown by `stale_growth`, so it stops there.
     """
     for j in variables:
         slots, square = _regress(blocks, j)
         last = len(slots) - 1
-        held, is_first, stale_from = np.empty((3, last)), True, _STALE * square[last, last]
+        held_covariance, held_variance, held_gain = np.empty(last), np.empty(last), np.empty(last)
+        for k in range(last):
+            covariance, variance, gain = _plain_end(square, k)
+            held_covariance[k] = totals.covariance[slots[k]] - covariance
+            held_variance[k] = totals.variance[slots[k]] - variance
+            held_gain[k] = totals.gain[slots[k]] - gain
+
+        stale_from = stale_growth * square[last, last]
         while square[last, last] < stale_from:
-            weakest, least = -1, 1.0
+            weakest = -1
+            least_share = 1.0  # of what an edge needs
             for k in range(last):
                 if dropped[slots[k]]:
                     continue
-                left, slope, conditional = -1 / square[k, k], square[last, k], square[last, last]
-                own = slope * left, (conditional + slope**2 * left) * left, conditional * left
-                for row in range(3 * is_first):
-                    held[row, k] = totals[row, slots[k]] - own[row]
-                deviation = np.sqrt(held[1, k] + own[1])
+                covariance, variance, gain = _plain_end(square, k)
+                reached = abs(held_covariance[k] + covariance)
                 needed = max(
-                    least_values[0, slots[k]] * deviation,
-                    least_values[1, slots[k]] * (held[2, k] + own[2]),
+                    needs.against_chance[slots[k]] * np.sqrt(held_variance[k] + variance),
+                    needs.for_size[slots[k]] * (held_gain[k] + gain),
                 )
-                if abs(held[0, k] + own[0]) < least * needed:
-                    weakest, least = k, abs(held[0, k] + own[0]) / needed
+                if reached < least_share * needed:
+                    weakest = k
+                    least_share = reached / needed
             if weakest < 0:
                 break
-            dropped[slots[weakest]], is_first = True, False
+            dropped[slots[weakest]] = True
             _sweep(square, weakest)

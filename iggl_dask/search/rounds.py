@@ -1,151 +1,262 @@
 """The search for the default graph's edges. docs/method.md explains the method.
 
-repeat
-    1. put each variable's most promising absent pairs on trial
-    2. read the pairs that the regressions need, and regress each variable on its neighbours
-    3. set the thresholds, and drop the edges that fail them
-    4. fill in the hidden directions, and measure the dispersion
+    search = begin(evidence, rule)
+    while not search.is_over:
+        table = S at the pairs `search.needed`      the caller reads them, wherever the rows are
+        search = next_round(search, table)
+
+A round
+    1. regresses each variable on its neighbours and its trials,
+    2. sets the thresholds, and drops the edges that fail them,
+    3. fills in the hidden directions, and measures the dispersion,
+    4. puts each variable's most promising absent pairs on trial, and lists the pairs to read.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from operator import attrgetter
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 
-from iggl_dask.glasso import ROUGH_TOL
-from iggl_dask.glasso.host import Each, Held, T
-from iggl_dask.search.correlations import Correlations, has_filling
-from iggl_dask.search.edge_tests import Tested
-from iggl_dask.search.evidence import Evidence, pattern
-from iggl_dask.search.precision import fit_on_edges, made_definite
-from iggl_dask.search.steps import Steps
-from iggl_dask.search.thresholds import SPARED, Goal, Thresholds
-from iggl_dask.search.trials import dispersions, likeliest, probes_of, promising
+from iggl_dask.covariance.matrix import ends_of, keys_of
+from iggl_dask.covariance.pair_table import NO_PAIRS, PairTable
+from iggl_dask.search import filling
+from iggl_dask.search.correlations import Correlations
+from iggl_dask.search.dispersion import dispersions, probes_of
+from iggl_dask.search.edge_tests import EdgeTests, Tested
+from iggl_dask.search.evidence import Evidence
+from iggl_dask.search.patterns import no_pairs, pairs_in
+from iggl_dask.search.pruning import AT_LAST, WHILE_GROWING, pruned
+from iggl_dask.search.slots import Slots, blocks_of, proxies_of, unread_pairs
+from iggl_dask.search.team import ALONE, Team
+from iggl_dask.search.thresholds import Goal, Thresholds
+from iggl_dask.search.trials import Absent
 
 FIRST_LEVEL = 2.0  # until there are thresholds
 _TRIED_FROM = 0.84  # of the level; the exact test may yet lift a pair
-# Of the level, turn by turn. At first many edges mask each other.
-_WHILE_GROWING, _AT_LAST = (0.7, 0.8, SPARED), (SPARED, SPARED, 0.92, 0.96, 1.0)
 _FIRST_TRIALS = 2  # for each variable, and one more in each round; each explains some of the others
-_WORTH_ANOTHER = 0.005  # the share of the edges that the last round brought
-_GROWING = 3, 8, 20  # rounds: in any case; while edges are swapped; and while there are more
+_WORTH_ANOTHER = 0.005  # the share of new edges in a round
+# The rounds of growth: in any case; while edges are swapped; and while they become more.
+_FEWEST_GROWING = 3
+_MOST_SWAPPING = 8
+_MOST_GROWING = 20
 _MOST_ROUNDS = 60  # a graph that needs more cannot tell the fillings apart, so any will do
-# Among fewer variables, edges can stand in for a wrong filling of the hidden directions. So two
-# starts are tried, and the one that ends with fewer edges and smaller residuals wins.
+# Among fewer variables, edges can stand in for a wrong filling of the hidden directions.
 _ONE_START_FROM = 60
-_STEPS_WITHOUT_EDGES = 30  # ample unless there are only two or three columns
-_RUNNER_UP = 0.5  # of the thresholds
-_RUNNERS_UP_EACH = 8, 4, 2  # for each variable; with fewer, edges seem more stable than they are
 
 
-class Outcome(NamedTuple):
-    steps: Steps
-    tests: Held[Tested]
+@dataclass(frozen=True)
+class Question:
+    """What is to be searched. It stays the same in all rounds."""
+
+    evidence: Evidence
+    rule: Goal | Thresholds  # with a goal, the edges set their own thresholds
+    within: sparse.csr_array | None = None  # the W of an earlier pass, whose edges can only go
+
+    @property
+    def goal(self) -> Goal | None:
+        return self.rule if isinstance(self.rule, Goal) else None
+
+    def first_pairs(self) -> np.ndarray:
+        """The keys of the pairs that `begin` takes from S. It has no use for any others."""
+        if filling.has_filling(self.evidence):
+            return keys_of(*np.tril_indices(len(self.evidence), -1))
+        if self.within is None:
+            return NO_PAIRS.keys
+        return np.sort(keys_of(*pairs_in(self.within)))
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Where a search stands after a round. With the pairs read, it is all that a resume needs."""
+
+    number: int  # of the coming round. Round 0 only measures the edges that the search starts with
+    tests: Tested | None  # of the last round
     thresholds: Thresholds
-    n_edges: int
-    n_tried: int
-
-    def get(self, function: Callable[..., T], *more: Any) -> T:
-        """`function` of the evidence, the correlations that were read, and the tests."""
-        steps = self.steps
-        return steps.crew.get(function, steps.evidence, steps.known, self.tests, *more)
+    n_trials: sparse.csr_array  # of each pair so far
+    coming: sparse.csr_array | None  # the edges and trials of the coming round, if there is one
+    is_growing: bool
 
 
-def search(
-    evidence: Evidence, rule: Goal | Thresholds, within: sparse.csr_array | None = None
-) -> Outcome:
-    """The edges that pass. With `within`, the W of an earlier pass, edges only go."""
-    starts, m = (
-        [Steps.of(evidence, probes_of(evidence) if isinstance(rule, Goal) else None)],
-        len(evidence),
-    )
-    if within is None and has_filling(evidence) and m < _ONE_START_FROM:
-        starts.append(_filled(starts[0], _without_edges))
-    ends = [_rounds(evidence, steps, rule, within) for steps in starts]
-    return min(ends, key=lambda end: (m + 2 * end.n_edges) * end.thresholds.dispersions.max())
+@dataclass(frozen=True)
+class Search:
+    """A search between two rounds."""
+
+    question: Question
+    standing: Standing
+    known: Correlations
+    probes: sparse.csr_array  # the pairs that measure the dispersion
+    slots: Slots | None = None  # of the coming round
+    needed: np.ndarray = field(default_factory=lambda: NO_PAIRS.keys)  # the pairs to read for it
+
+    def __sizeof__(self) -> int:
+        return self.question.evidence.__sizeof__() + self.known.__sizeof__()  # for Dask
+
+    @property
+    def is_over(self) -> bool:
+        return self.standing.coming is None
+
+    @property
+    def tests(self) -> Tested:
+        assert self.standing.tests is not None
+        return self.standing.tests
 
 
-def with_runners_up(
-    evidence: Evidence, thresholds: Thresholds, edges: sparse.csr_array, most_pairs: int
-) -> sparse.csr_array:
-    """The edges, and the absent pairs that come nearest to being edges.
+def search(question: Question, team: Team = ALONE) -> Search:
+    """A whole search, where S is at hand."""
+    return _to_the_end(begin(question, team), team)
 
-    They are fewer if over `most_pairs` pairs would have a neighbour in common.
+
+def begin(question: Question, team: Team) -> Search:
+    """The search before round 0. Among very few variables it is tried twice, and is over."""
+    evidence = question.evidence
+    known = _first_correlations(question, team)
+    edges = no_pairs(len(evidence)) if evidence.free is None else evidence.free
+    if question.within is not None:
+        edges = question.within != 0
+    thresholds = question.rule
+    if isinstance(thresholds, Goal):
+        thresholds = Thresholds.lowest(evidence.bands, FIRST_LEVEL)
+    n_trials = no_pairs(len(evidence)).astype(np.int8)
+    standing = Standing(0, None, thresholds, n_trials, edges, is_growing=question.within is None)
+    start = Search(question, standing, known, _probes_for(question))
+
+    if filling.has_filling(evidence) and question.within is not None:
+        start = replace(start, known=filling.filled_by(evidence, known, question.within))
+    elif filling.has_filling(evidence) and len(evidence) < _ONE_START_FROM:
+        second = replace(start, known=filling.filled_without_edges(evidence, known))
+        ends = [_to_the_end(_prepared(each, team), team) for each in (start, second)]
+        return min(ends, key=_size_and_misfit)
+    return _prepared(start, team)
+
+
+def resume(question: Question, standing: Standing, table: PairTable, team: Team) -> Search:
+    """The search that had read this `table` in its rounds. It must be one without filling."""
+    assert not filling.has_filling(question.evidence)
+    known = _first_correlations(question, team).with_table(question.evidence, table)
+    return _prepared(Search(question, standing, known, _probes_for(question)), team)
+
+
+def next_round(search: Search, table: PairTable, team: Team) -> Search:
+    """`table` holds S at the pairs that the search `needed`."""
+    evidence, goal = search.question.evidence, search.question.goal
+    before = search.standing
+    known = search.known.with_table(evidence, table)
+    assert search.slots is not None
+    edge_tests = _regressed(evidence, known, search.slots, before.tests, before.thresholds, team)
+    if before.tests is None:
+        standing = replace(before, tests=edge_tests.result(before.thresholds))
+        return _with_trials(replace(search, standing=standing, known=known), team)
+
+    easing = WHILE_GROWING if before.is_growing else AT_LAST
+    tests = pruned(evidence, edge_tests, before.thresholds, goal, easing)
+    standing = replace(before, tests=tests, thresholds=tests.thresholds)
+
+    is_filling_settled = True
+    if filling.has_filling(evidence) and before.number < _MOST_ROUNDS:
+        unmoved = known
+        known = filling.filled_by_regressions(evidence, known, tests)
+        is_filling_settled = not filling.has_moved(unmoved, known, evidence.chance.n)
+    if not before.is_growing and is_filling_settled:
+        return Search(search.question, replace(standing, coming=None), known, search.probes)
+
+    if before.is_growing:
+        thresholds = tests.thresholds
+        if goal:
+            found = dispersions(evidence, known, tests, search.probes)
+            thresholds = replace(thresholds, dispersions=found)
+        is_growing = _keeps_growing(before.number, before.tests.edges, tests.edges)
+        standing = replace(standing, thresholds=thresholds, is_growing=is_growing)
+    return _with_trials(replace(search, standing=standing, known=known), team)
+
+
+def measured(
+    evidence: Evidence,
+    edges: sparse.csr_array,
+    thresholds: Thresholds,
+    earlier: Tested | None = None,
+) -> Search:
+    """These edges, tested and not pruned, where S is at hand. `earlier` slopes make proxies."""
+    question = Question(evidence, thresholds)
+    known = _first_correlations(question, ALONE)
+    slots = Slots.of(evidence, known, edges)
+    needed = unread_pairs(known, slots.marks, slots.marks, ALONE)
+    known = known.with_table(evidence, evidence.observed.read_table(needed))
+    tests = _regressed(evidence, known, slots, earlier, thresholds, ALONE).result(thresholds)
+    nothing = no_pairs(len(evidence))
+    return Search(question, Standing(1, tests, thresholds, nothing, None, False), known, nothing)
+
+
+def _to_the_end(search: Search, team: Team) -> Search:
+    S = search.question.evidence.observed
+    while not search.is_over:
+        search = next_round(search, S.read_table(search.needed), team)
+    return search
+
+
+def _first_correlations(question: Question, team: Team) -> Correlations:
+    evidence = question.evidence
+    known = Correlations.of(evidence, team)
+    needed = known.lacking(*ends_of(question.first_pairs()))
+    return known.with_table(evidence, evidence.observed.read_table(needed))
+
+
+def _probes_for(question: Question) -> sparse.csr_array:
+    return probes_of(question.evidence) if question.goal else no_pairs(len(question.evidence))
+
+
+def _regressed(
+    evidence: Evidence,
+    known: Correlations,
+    slots: Slots,
+    earlier: Tested | None,
+    thresholds: Thresholds,
+    team: Team,
+) -> EdgeTests:
+    """The slopes of the `earlier` round make the proxies."""
+    slopes = earlier.slopes if earlier else sparse.csr_array((len(evidence), len(evidence)))
+    blocks = blocks_of(evidence, known, slots, proxies_of(evidence, slots, slopes), team)
+    return EdgeTests(evidence, slots, blocks, thresholds.dispersions, team)
+
+
+def _keeps_growing(number: int, before: sparse.csr_array, after: sparse.csr_array) -> bool:
+    """Whether another round should try absent pairs, after one that changed the edges so."""
+    n_new = (after > before).nnz
+    if n_new <= _WORTH_ANOTHER * before.nnz:
+        return number < _FEWEST_GROWING
+    if after.nnz <= before.nnz:
+        return number < _MOST_SWAPPING
+    return number < _MOST_GROWING
+
+
+def _with_trials(search: Search, team: Team) -> Search:
+    """Step 4."""
+    standing = search.standing
+    coming, n_trials = search.tests.edges, standing.n_trials
+    if standing.is_growing:
+        evidence = search.question.evidence
+        absent = Absent(evidence, search.known, search.tests, standing.thresholds, n_trials)
+        trials = absent.likeliest(_FIRST_TRIALS + standing.number, _TRIED_FROM, team)
+        coming = coming + trials
+        n_trials = n_trials + trials
+    standing = replace(standing, number=standing.number + 1, coming=coming, n_trials=n_trials)
+    return _prepared(replace(search, standing=standing), team)
+
+
+def _prepared(search: Search, team: Team) -> Search:
+    """With the slots of the coming round, and the pairs that it needs.
+
+    Those are the pairs within each regression, and those that explain a probe.
     """
-    steps, tests = Steps.of(evidence).test(edges, None, thresholds)
-    thresholds = replace(thresholds, sizes=_RUNNER_UP * thresholds.sizes)
-    for count in _RUNNERS_UP_EACH:
-        guide = edges + _trials(steps, tests, thresholds, _RUNNER_UP, edges, count)
-        if (guide @ guide).nnz <= 2 * most_pairs:
-            break
-    return guide
+    coming, earlier = search.standing.coming, search.standing.tests
+    if coming is None:
+        return search
+    slots = Slots.of(search.question.evidence, search.known, coming)
+    new_members = slots.marks > earlier.marks if earlier else slots.marks
+    needed = unread_pairs(search.known, new_members, slots.marks + search.probes, team)
+    return replace(search, slots=slots, needed=needed)
 
 
-def _rounds(
-    evidence: Evidence, steps: Steps, rule: Goal | Thresholds, within: sparse.csr_array | None
-) -> Outcome:
-    crew, fills, nothing = steps.crew, has_filling(evidence), pattern([], [], len(evidence))
-    goal = rule if isinstance(rule, Goal) else None
-    thresholds = Thresholds.lowest(evidence.bands, FIRST_LEVEL) if isinstance(rule, Goal) else rule
-    edges = nothing if evidence.free is None else evidence.free
-    if within is not None:
-        steps = steps.read(edges := within != 0)
-        if fills:
-            steps = _filled(steps, _as_in, within)
-    steps, tests = steps.test(edges, None, thresholds)
-    n_trials, is_growing = nothing.astype(np.int8), within is None
-    for number in range(1, _MOST_ROUNDS + 1):
-        trials, count = nothing, _FIRST_TRIALS + number - 1
-        if is_growing:  # 1
-            trials = _trials(steps, tests, thresholds, _TRIED_FROM, n_trials, count)
-            n_trials = n_trials + trials
-        easing = _WHILE_GROWING if is_growing else _AT_LAST
-        steps, tests = steps.test(edges + trials, tests, thresholds, goal, easing)  # 2 and 3
-        before, (edges, thresholds) = edges, crew.get(attrgetter("edges", "thresholds"), tests)
-        has_moved = False
-        if fills and number < _MOST_ROUNDS:  # 4
-            known, steps = steps.known, _filled(steps, _from_regressions, tests)
-            has_moved = crew.get(Correlations.differs_from, known, steps.known, evidence.chance.n)
-        if not is_growing and not has_moved:
-            break
-        if is_growing and goal:
-            measured = crew.get(dispersions, steps.evidence, steps.known, tests, steps.probes)
-            thresholds = replace(thresholds, dispersions=measured)
-        has_changed = (edges > before).nnz > _WORTH_ANOTHER * before.nnz
-        is_growing &= number < _GROWING[has_changed * (1 + (edges.nnz > before.nnz))]
-    return Outcome(steps, tests, thresholds, edges.nnz // 2, n_trials.nnz // 2)
-
-
-def _trials(
-    steps: Steps, tests: Held[Tested], thresholds: Thresholds, ease: float,
-    n_trials: sparse.csr_array, count: int,
-) -> sparse.csr_array:  # fmt: skip
-    given = steps.evidence, steps.known, tests, thresholds, ease, n_trials, count
-    return steps.crew.get(likeliest, Each(promising, *given), n_trials.shape[0], count)
-
-
-def _filled(steps: Steps, fill: Callable[..., Correlations], *given: Any) -> Steps:
-    return replace(steps, known=steps.crew.hold(fill, steps.evidence, steps.known, *given))
-
-
-def _without_edges(evidence: Evidence, known: Correlations) -> Correlations:
-    for _ in range(_STEPS_WITHOUT_EDGES):
-        known = known.filled(
-            evidence, sparse.diags_array(1 / known.matrix.diagonal(), format="csr")
-        )
-    return known
-
-
-def _from_regressions(evidence: Evidence, known: Correlations, tests: Tested) -> Correlations:
-    if made_definite(precision := tests.precision()) is precision:
-        return known.filled(evidence, precision)
-    # The regressions' errors are then magnified.
-    return _as_in(evidence, known, fit_on_edges(evidence, known, tests, ROUGH_TOL)[0].precision)
-
-
-def _as_in(evidence: Evidence, known: Correlations, precision: sparse.csr_array) -> Correlations:
-    standardised = precision * evidence.spread * evidence.spread[:, None]
-    return known.filled(evidence, sparse.csr_array(standardised))
+def _size_and_misfit(search: Search) -> float:
+    """Of two ends, the one with fewer edges and smaller residuals is the better."""
+    n_entries = len(search.question.evidence) + search.tests.edges.nnz
+    return float(n_entries * search.standing.thresholds.dispersions.max())

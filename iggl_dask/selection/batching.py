@@ -12,11 +12,12 @@ from iggl_dask.covariance.candidates import Candidates, best_of_each
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.errors import InputError, UnansweredError
 from iggl_dask.fitting import w_step
+from iggl_dask.fitting.default_fit import evidence_from, screened
+from iggl_dask.fitting.point import Point
 from iggl_dask.fitting.problem import Problem, SolveSpec
-from iggl_dask.fitting.sequence import Point
 from iggl_dask.glasso import inverse_of
 from iggl_dask.scanning.scan import Scan
-from iggl_dask.search.rounds import with_runners_up
+from iggl_dask.search.rivals import with_runners_up
 from iggl_dask.selection.runner import Runner
 
 # In standard errors short of being an edge: a pair is then in 1 replicate of 30,000.
@@ -97,7 +98,7 @@ def nearness(scan: Scan, points: Sequence[Point], error: float = 1.0) -> Nearnes
     for point in fits:
         marked = {_EDGE: point.precision}
         if point.thresholds:
-            evidence = w_step.evidence_from(spec, w_step.screened(spec, moments), math.inf)
+            evidence = evidence_from(spec, screened(spec, moments), math.inf)
             rivals = with_runners_up(evidence, point.thresholds, point.sized != 0, _MOST_PAIRS)
             # A regression on neighbours needs the pairs between them too.
             marked[_BESIDE_EDGES] = rivals @ rivals

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from iggl_dask.fitting.sequence import Point
+from iggl_dask.fitting.point import Point
 from iggl_dask.results.edges import edge_list
 
 

@@ -12,8 +12,8 @@ from iggl_dask.covariance.corrections import simple_structure
 from iggl_dask.data.reading import listed
 from iggl_dask.design.layout import with_cells
 from iggl_dask.errors import IgglWarning
+from iggl_dask.fitting.point import Point
 from iggl_dask.fitting.problem import Problem
-from iggl_dask.fitting.sequence import Point
 from iggl_dask.passes.sums import OUTLIER
 from iggl_dask.results.edges import edge_list
 from iggl_dask.results.public import Graph, Result
@@ -30,19 +30,31 @@ NOTHING_FOUND = (
 )
 _MUCH_LEFT_OUT = 0.05  # of the filled cells and their links
 _TRACE_OF_NOISE = 0.005  # less would be shown as 0%
-_HIGH_CORRELATION, _HIGH_LEVEL = 0.2, 5.0  # a pair past both could well be an edge
+# A pair past both could well be an edge.
+_HIGH_CORRELATION = 0.2
+_HIGH_LEVEL = 5.0
 _MANY_REJECTED = 0.3  # half again the most contamination that the paper tries
 
 
 class GraphMaker:
     """Makes the graphs of one problem, which share their names and labels."""
 
-    def __init__(self, problem: Problem, settings: Mapping[str, Any]) -> None:
-        self._problem, self._settings = problem, settings
-        self._names, self._coordinates = pd.Index(problem.names), pd.Index(problem.coordinates)
+    def __init__(
+        self, problem: Problem, settings: Mapping[str, Any], support: Support | None
+    ) -> None:
+        self._problem = problem
+        self._settings = settings
+        self._support = support
+        self._names = pd.Index(problem.names)
+        self._coordinates = pd.Index(problem.coordinates)
 
     def __call__(self, point: Point) -> Graph:
-        problem, spec = self._problem, self._problem.solve_spec
+        problem = self._problem
+        spec = problem.solve_spec
+        node_rows = shared_rows = None
+        if self._support is not None:
+            node_rows = self._support.rows
+            shared_rows = self._support.at(_keys_of_edges(point, spec.owners))
         precision = point.precision
         if precision is None:
             precision = sparse.eye_array(len(spec.owners), format="csr")
@@ -72,6 +84,8 @@ class GraphMaker:
             selection=self._stages(point),
             loadings=self._loadings(point),
             edge_tests=point.tests,
+            node_rows=node_rows,
+            shared_rows=shared_rows,
             settings=dict(self._settings),
             notes=[*problem.notes, *self._notes(point)],
             warnings=[*problem.warnings, *self._doubts(point, shares)],
@@ -84,7 +98,8 @@ class GraphMaker:
 
     def _coefficients(self, point: Point) -> pd.DataFrame:
         """B on the covariates as they were given, in the data's units for continuous losses."""
-        mean, spec = self._problem.mean, self._problem.solve_spec
+        mean = self._problem.mean
+        spec = self._problem.solve_spec
         values = np.full(mean.start.shape, np.nan)
         if point.coefficients is not None:
             values = mean.start + mean.transform @ (point.coefficients * spec.data_scale)
@@ -93,8 +108,8 @@ class GraphMaker:
 
     def _stages(self, point: Point) -> pd.DataFrame | None:
         """The pairs that the search tried and its result, in the columns of a path's scores."""
-        found, chance = point.thresholds, self._problem.solve_spec.chance
-        if found is None or chance is None:
+        chance = self._problem.solve_spec.chance
+        if point.thresholds is None or chance is None:
             return None
         proposal = {"lam": FIRST_LEVEL / np.sqrt(chance.n), "n_edges": point.tallies["tried"]}
         result = {"lam": point.lam, "n_edges": point.n_edges, "converged": point.converged}
@@ -117,12 +132,9 @@ class GraphMaker:
                 f"Counting noise was taken out, on average {share:.0%} of a count's variance; "
                 "count_noise=0 (--count-noise 0) keeps it."
             )
-        has_factors = bool(self._settings.get("factors"))
-        return (
-            notes + notes_of_search(self._problem, point, has_factors)
-            if point.thresholds
-            else notes
-        )
+        if point.thresholds:
+            notes += notes_of_search(self._problem, point, bool(self._settings.get("factors")))
+        return notes
 
     def _doubts(self, point: Point, shares: np.ndarray) -> list[str]:
         doubts = [point.trouble] if point.trouble else []
@@ -141,15 +153,14 @@ class GraphMaker:
                 "candidates, and edges may be missing. Leave out columns that repeat others, or "
                 'remove common causes with factors="auto" (--factors auto).'
             )
-        if point.tallies.get("unread"):
+        if n_unread := int(point.tallies.get("unread", 0)):
             doubts.append(
-                "The scan lacks S at some faint pairs that this search needed, and they "
+                f"The scan lacks S at {n_unread:,} faint pairs that this search needed, and they "
                 "were taken as 0. For the exact graph, scan again with this fdr and min_size."
             )
         spec = self._problem.solve_spec
-        if rejecting := self._problem.names_of(
-            spec.rejects & (shares[spec.owners] > _MANY_REJECTED)
-        ):
+        rejecting = self._problem.names_of(spec.rejects & (shares[spec.owners] > _MANY_REJECTED))
+        if rejecting:
             doubts.append(
                 f"Over {_MANY_REJECTED:.0%} of the cells were rejected as outliers in "
                 f"{listed(rejecting, 5)}. If these columns are skewed or have "
@@ -164,23 +175,33 @@ _CYCLED = (
 )
 
 
-def add_support(
-    origin: Rows | Scan, graphs: Sequence[Graph], others: np.ndarray | None = None
-) -> np.ndarray | None:
-    """Count the rows behind these graphs, in one read. Gives those behind the pairs `others`.
+def read_support(
+    origin: Rows | Scan, points: Sequence[Point], others: np.ndarray | None = None
+) -> Support | None:
+    """The rows behind these points' edges, and behind the pairs of variables `others`, in one read.
 
     A scan has counted them for the pairs that it expected.
     """
-    m = len(graphs[0].names)
-    ends = [edge_list(graph._sized, graph.owners)[:2] for graph in graphs]
-    keys = [Support.keys_of(each, m) for each in ends + ([] if others is None else [others.T])]
-    support = origin.support if isinstance(origin, Scan) else origin.read_support(np.hstack(keys))
-    if support is None:
-        return None
-    for graph, own in zip(graphs, keys, strict=False):
-        graph.node_rows, graph.shared_rows = support.rows, support.at(own)
-        vars(graph).pop("edges", None)
-    return support.at(keys[-1])
+    if isinstance(origin, Scan):
+        return origin.support
+    keys = [_keys_of_edges(point, origin.problem.solve_spec.owners) for point in points]
+    if others is not None:
+        keys.append(Support.keys_of(others.T, len(origin.problem.names)))
+    return origin.read_support(np.hstack(keys))
+
+
+def shared_rows_of(origin: Rows | Scan, pairs: np.ndarray) -> np.ndarray | None:
+    """The rows behind some pairs of variables."""
+    support = read_support(origin, [], pairs)
+    m = len(origin.problem.names)
+    return None if support is None else support.at(Support.keys_of(pairs.T, m))
+
+
+def _keys_of_edges(point: Point, owners: np.ndarray) -> np.ndarray:
+    if point.precision is None:
+        return np.empty(0, np.int64)
+    first, second, _ = edge_list(point.sized, owners)
+    return Support.keys_of((first, second), int(owners[-1]) + 1)
 
 
 def warned(result: R) -> R:

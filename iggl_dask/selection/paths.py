@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from iggl_dask.fitting.point import Point
 from iggl_dask.fitting.records import remembered
-from iggl_dask.fitting.sequence import FitSequence, Point
+from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.fitting.w_step import penalty_at
 from iggl_dask.glasso import lam_max
 from iggl_dask.results.public import GraphPath
 from iggl_dask.scanning.scan import Scan
-from iggl_dask.selection.graphs import NOTHING_FOUND, GraphMaker, add_support
+from iggl_dask.selection.graphs import NOTHING_FOUND, GraphMaker, read_support
 from iggl_dask.selection.resampled_criteria import cross_validate, stars
 from iggl_dask.selection.runner import Runner
 from iggl_dask.selection.scoring_covariance import needs_scoring_covariance, rescored
@@ -67,16 +69,15 @@ def run_path(runner: Runner, stop_past_best: bool = False) -> tuple[GraphPath, l
         )
     doubts += _doubts(scores, select, selected, len(problem.names))
 
-    make = GraphMaker(problem, scan.settings)
-    graphs = [make(point) for point in points]
-    add_support(runner.run.origin, graphs)
-    for graph, score in zip(graphs, scores[select], strict=True):
-        graph.scores[select] = float(score)
+    make = GraphMaker(problem, scan.settings, read_support(runner.run.origin, points))
+    graphs = [
+        make(replace(point, scores={**point.scores, select: float(score)}))
+        for point, score in zip(points, scores[select], strict=True)
+    ]
     warnings = list(problem.warnings)
     if selected is not None:
-        graphs[selected].selection = scores
-        graphs[selected].warnings += doubts
-        warnings = graphs[selected].warnings
+        warnings = [*graphs[selected].warnings, *doubts]
+        graphs[selected] = replace(graphs[selected], selection=scores, warnings=warnings)
     path = GraphPath(
         graphs=graphs,
         scores=scores,

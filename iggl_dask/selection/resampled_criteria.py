@@ -11,8 +11,9 @@ from iggl_dask.covariance.batches import Batches
 from iggl_dask.covariance.matrix import Covariance, Dense
 from iggl_dask.covariance.moments import residual_products
 from iggl_dask.design.resampling import Draw
+from iggl_dask.fitting.point import Point
 from iggl_dask.fitting.problem import Problem
-from iggl_dask.fitting.sequence import FitSequence, Point
+from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.passes.sums import Sums
 from iggl_dask.planning.limits import stars_share
 from iggl_dask.scanning.run import Run

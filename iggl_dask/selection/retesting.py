@@ -8,23 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from iggl_dask.covariance.matrix import keys_of
 from iggl_dask.data.files import reaching
 from iggl_dask.data.opening import is_address
 from iggl_dask.data.reading import Numbered
 from iggl_dask.data.source import Source
 from iggl_dask.design.columns import as_list
 from iggl_dask.errors import IgglError, IgglWarning, InputError
-from iggl_dask.fitting.sequence import FitSequence
+from iggl_dask.fitting.default_fit import DefaultFit
 from iggl_dask.options import RowOptions
 from iggl_dask.planning.plan import Plan, plan_of
 from iggl_dask.results.edges import edge_list
 from iggl_dask.results.evidence import options_of
 from iggl_dask.results.graph import GraphData
+from iggl_dask.scanning.corrections import scan_of
 from iggl_dask.scanning.files import is_scan
 from iggl_dask.scanning.run import open_run
 from iggl_dask.scanning.scan import Scan
 from iggl_dask.search.thresholds import Thresholds
-from iggl_dask.selection.jackknife import runner_of
+from iggl_dask.selection.grouped import allowing_for_groups
+from iggl_dask.selection.searching import find_edges
 
 _OF_THE_MODEL = *vars(RowOptions()), "exclude", "view", "factors", "count_noise", "anchor"
 _ONE_SIDED = 0.025
@@ -57,23 +60,28 @@ def retest(
         raise InputError("retest needs the rows, and a scan has none. Give it the data.")
     given = options_of(graph.settings, options, _OF_THE_MODEL)
     plan = replace(plan_of("fit", "auto", given), matched=partial(_matched, graph, loss))
-    no_others = Thresholds.lowest(_ALL_BANDS, np.inf)
-    sequence = FitSequence("retest", [1.0], searches=True, thresholds=no_others, is_fixed=True)
+    # The graph's edges are forced, and no other pair can pass these thresholds.
+    fit = DefaultFit("retest", given=Thresholds.lowest(_ALL_BANDS, np.inf))
     with open_run(plan, data, client) as run:
-        runner = runner_of(run, first=sequence)
-        (point,), problem = runner.fit_one(sequence).points, runner.scan.problem
+        scan = allowing_for_groups(run, scan_of(run), first=fit)
+        point = find_edges(run, scan, fit).point
+    problem = scan.problem
     if point.tests is None:
         raise IgglError(point.trouble)
     for message in filter(None, [*problem.warnings, point.trouble]):
         warnings.warn(message, IgglWarning, stacklevel=2)
+
+    names = pd.Index(graph.names)
+    places = names.get_indexer(problem.names)
     j, k, sizes = edge_list(point.sized, problem.solve_spec.owners)
-    places, m = pd.Index(graph.names).get_indexer(problem.names), len(graph.names)
-    keys = np.minimum(places[j], places[k]) * m + np.maximum(places[j], places[k])
-    measured = {"partial_correlation": sizes, "standard_error": point.tests[0]}
-    again = pd.DataFrame(measured | {"p_value": point.tests[1]}, keys)
+    errors, p_values = point.tests
+    measured = pd.DataFrame(
+        {"partial_correlation": sizes, "standard_error": errors, "p_value": p_values},
+        index=keys_of(places[j], places[k]),
+    )
     edges = graph.edges.rename(columns={"partial_correlation": "fitted"})
-    j, k = (pd.Index(graph.names).get_indexer(edges[end]) for end in ("source", "target"))
-    again = again.reindex(j * m + k).reset_index(drop=True)
+    j, k = names.get_indexer(edges["source"]), names.get_indexer(edges["target"])
+    again = measured.reindex(keys_of(j, k)).reset_index(drop=True)
     # The sign of a categorical variable's edge is that of one level, which need not be the same.
     has_levels = (np.bincount(graph.owners) > 1)[[j, k]].any(axis=0)
     is_alike = has_levels | (edges["fitted"] * again["partial_correlation"] > 0)
@@ -86,7 +94,8 @@ def _matched(graph: GraphData, loss: Any, plan: Plan, source: Source) -> Plan:
     is_unnamed = list(source.names) == Numbered(len(graph.names))[:]
     if is_unnamed and set(graph.names) != set(source.names):
         source.names = list(graph.names)
-    known, edges = set(source.names), graph.edges[["source", "target"]]
+    known = set(source.names)
+    edges = graph.edges[["source", "target"]]
     losses = {
         name: own for name, own in zip(graph.names, graph.losses, strict=True) if name in known
     }
@@ -95,7 +104,8 @@ def _matched(graph: GraphData, loss: Any, plan: Plan, source: Source) -> Plan:
             f"The data has under two of the graph's variables, such as {graph.names[0]!r}. Its "
             f"columns begin with {source.names[0]!r}; name them alike, or pass vocabulary=."
         )
-    if (is_lacking := ~edges.isin(known).all(axis=1)).mean() > 0.5:
+    is_lacking = ~edges.isin(known).all(axis=1)
+    if is_lacking.mean() > 0.5:
         source.warnings.append(
             f"The data lacks a variable of {is_lacking.sum():,} of the {len(edges):,} edges."
         )
@@ -104,6 +114,7 @@ def _matched(graph: GraphData, loss: Any, plan: Plan, source: Source) -> Plan:
         given["exclude"] = [
             e for e in as_list(given["exclude"]) if e in known or isinstance(e, int)
         ]
-    is_one = len(set(losses.values())) == 1
-    own = next(iter(losses.values())) if is_one else losses
-    return replace(plan, given=given, loss=own if loss is None else loss)
+    if loss is None:
+        kinds = set(losses.values())
+        loss = kinds.pop() if len(kinds) == 1 else losses
+    return replace(plan, given=given, loss=loss)

@@ -15,8 +15,8 @@ from iggl_dask.covariance.moments import Moments
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.criteria import scored
 from iggl_dask.fitting.exact_rows import negligible_phi
+from iggl_dask.fitting.point import Point
 from iggl_dask.fitting.problem import SolveSpec
-from iggl_dask.fitting.sequence import Point
 from iggl_dask.glasso import solve
 from iggl_dask.passes.spec import Iterate
 from iggl_dask.scanning.scan import Scan

@@ -3,8 +3,8 @@
 import numpy as np
 
 from iggl_dask.data.reading import listed
+from iggl_dask.fitting.point import Point
 from iggl_dask.fitting.problem import Problem
-from iggl_dask.fitting.sequence import Point
 from iggl_dask.results.edges import edge_list
 from iggl_dask.results.views.summary import counted
 from iggl_dask.search.thresholds import fewest_rows
@@ -16,13 +16,13 @@ _TRY_FACTORS = ' Hidden common causes can do that; factors="auto" (--factors aut
 def notes_of_search(problem: Problem, point: Point, has_factors: bool) -> list[str]:
     assert point.thresholds is not None and point.ridge is not None
     notes = _thresholds(problem, point)
-    if (dispersion := point.thresholds.dispersions.max()) > _WIDE:
-        notes.append(
+    dispersion = point.thresholds.dispersions.max()
+    if dispersion > _WIDE:
+        note = (
             f"Standard errors are up to {dispersion:.1f} times those of sampling alone, because "
-            f"the graph leaves many faint correlations unexplained."
-            + _TRY_FACTORS
-            * (not has_factors)
+            "the graph leaves many faint correlations unexplained."
         )
+        notes.append(note if has_factors else note + _TRY_FACTORS)
     if n_crowded := point.tallies["crowded"]:
         hubs = counted(int(n_crowded), "hub")
         notes.append(
@@ -49,23 +49,24 @@ def notes_of_search(problem: Problem, point: Point, has_factors: bool) -> list[s
 def _thresholds(problem: Problem, point: Point) -> list[str]:
     """Those of the families within a band. The others' mostly lie between them."""
     assert point.thresholds is not None
-    levels, sizes = point.thresholds.levels.diagonal(), point.thresholds.sizes.diagonal()
-    choice, bands = problem.solve_spec.choice, np.flatnonzero(np.isfinite(levels))[::-1]
+    levels = point.thresholds.levels.diagonal()
+    sizes = point.thresholds.sizes.diagonal()
+    choice = problem.solve_spec.choice
+    bands = np.flatnonzero(np.isfinite(levels))[::-1]
     if not len(bands):
         return []
     opening = f"For fdr {choice.fdr:g} and min_size {choice.min_size:g}, an edge had to reach "
-    if (n_tried := point.tallies["tried"]) >= point.n_edges:  # a later pass only prunes
+    n_tried = point.tallies["tried"]
+    if n_tried >= point.n_edges:  # a later pass only prunes
         opening = f"{n_tried:,} pairs were tried. {opening}"
     phrases = [f"z = {levels[band]:.2f} and a size of {sizes[band]:.3f}" for band in bands]
     if np.isfinite(point.thresholds.levels).sum() == 1:
         return [f"{opening}{phrases[0]}."]
-    ranges = [
-        f"{low:,} rows or more" if band == len(levels) - 1 else f"{low:,} to {high - 1:,} rows"
-        for band, low, high in zip(bands, fewest_rows(bands), fewest_rows(bands + 1), strict=True)
-    ]
-    each = (
-        f"{phrase} between columns in {rows}" for phrase, rows in zip(phrases, ranges, strict=True)
-    )
-    return [
-        f"{opening}{'; '.join(each)}. A pair from two of these bands has thresholds of its own."
-    ]
+    by_band = []
+    for band, phrase in zip(bands, phrases, strict=True):
+        rows = f"{fewest_rows(band):,} to {fewest_rows(band + 1) - 1:,} rows"
+        if band == len(levels) - 1:
+            rows = f"{fewest_rows(band):,} rows or more"
+        by_band.append(f"{phrase} between columns in {rows}")
+    mixed = "A pair from two of these bands has thresholds of its own."
+    return [f"{opening}{'; '.join(by_band)}. {mixed}"]

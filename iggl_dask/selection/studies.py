@@ -1,17 +1,23 @@
 """Resampling studies: many replicates of one fit, as weights on the rows."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from iggl_dask.design.resampling import Draw
 from iggl_dask.errors import IgglError
-from iggl_dask.fitting.sequence import FitSequence, Point
+from iggl_dask.fitting.default_fit import DefaultFit, SearchedPass
+from iggl_dask.fitting.point import Point
+from iggl_dask.fitting.sequence import FitSequence
+from iggl_dask.fitting.state import Fit
 from iggl_dask.planning.limits import kept_shares
 from iggl_dask.results.edges import edge_list
 from iggl_dask.results.public import Graph, Stability
+from iggl_dask.scanning.scan import Scan
 from iggl_dask.selection.batching import batches_for, weighs_rows
 from iggl_dask.selection.edge_counts import EdgeCounts
-from iggl_dask.selection.graphs import add_support
+from iggl_dask.selection.graphs import shared_rows_of
 from iggl_dask.selection.runner import Runner
 
 
@@ -23,21 +29,22 @@ def run_study(runner: Runner, graph: Graph, full: Point) -> Stability:
     if len(lams) > 1 and not weighs_rows(runner):
         guides = runner.fit_one(FitSequence("guides", list(lams))).points
     batches, problem = batches_for(runner, guides, 0.5 if resample == "bootstrap" else kept.min())
+    if full.thresholds and batches:
+        runner = Runner(runner.run, _with_pairs_for_replicates(runner.scan, full))
     stream, start = (
         "bootstrap" if resample == "bootstrap" else "subsample",
         guides[0] if batches else full,
     )
-    sequences = (
-        FitSequence(
-            f"replicate-{number}",
-            list(lams),
-            draw=Draw(stream, seed, number, high=kept[number]),
-            warm=start.precision if lams[0] == start.lam else None,
-            searches=bool(full.thresholds),
-            thresholds=full.thresholds,
-        )
-        for number in range(n_replicates)
-    )
+
+    def replicate(number: int) -> Fit:
+        name = f"replicate-{number}"
+        draw = Draw(stream, seed, number, high=kept[number])
+        if full.thresholds:
+            return DefaultFit(name, draw=draw, given=full.thresholds)
+        warm = start.precision if lams[0] == start.lam else None
+        return FitSequence(name, list(lams), draw=draw, warm=warm)
+
+    sequences = map(replicate, range(n_replicates))
     seen_edges, reference = EdgeCounts(graph.owners, len(lams)), list(lams).index(graph.lam)
     estimates, union_sizes, failures = {}, {}, {}
     n_points = n_replicates * len(lams)
@@ -69,7 +76,7 @@ def run_study(runner: Runner, graph: Graph, full: Point) -> Stability:
         resample=resample,
         lams=np.array(lams),
         pairs=(pairs := np.column_stack(np.divmod(seen, m))),
-        shared_rows=add_support(runner.run.origin, [graph], pairs),
+        shared_rows=shared_rows_of(runner.run.origin, pairs),
         counts=_over(seen, counts.data, counts.indices, counts.indptr),
         estimates=_over(
             seen,
@@ -89,6 +96,15 @@ def run_study(runner: Runner, graph: Graph, full: Point) -> Stability:
         notes=list(dict.fromkeys([*graph.notes, *problem.notes])),
         warnings=warnings,
     )
+
+
+def _with_pairs_for_replicates(scan: Scan, full: Point) -> Scan:
+    """Tasks cannot read S, so what their searches begin with is read now."""
+    spec = scan.problem.solve_spec
+    question = SearchedPass.of(DefaultFit(""), spec, scan.moments).question
+    S = scan.moments.covariance
+    moments = replace(scan.moments, covariance=S.with_table(S.read_table(question.first_pairs())))
+    return replace(scan, moments=moments)
 
 
 def _over(

@@ -7,7 +7,9 @@ import zarr
 from distributed import Client
 
 import iggl_dask as ig
+from iggl_dask.engine.backends import Cluster
 from iggl_dask.engine.clusters import local_cluster
+from iggl_dask.engine.homes import OnTheScheduler
 from tests.cluster.harness import PATIENCE, succeeded, wait_until
 from tests.cluster.samples import EIGHT_BLOCKS, ROBUST, assert_same_graph, assert_same_study
 
@@ -33,6 +35,50 @@ def test_dask_commands_give_the_graph_of_threads(cluster, data, graph, solve_on)
     assert_same_graph(found, graph)
     assert "gram" in names
     assert ("glasso" in names) == (solve_on == "worker")
+
+
+@pytest.mark.parametrize("solve_on", ["auto", *PLACES])
+@pytest.mark.parametrize(("route", "usual"), [("dense", "scheduler"), ("wide", "client")])
+def test_the_search_runs_where_it_is_told(cluster, route, usual, solve_on):
+    def searches_in_this_process():
+        """From now on, each search that concludes here leaves a mark."""
+        from iggl_dask.fitting.default_fit import SearchedPass
+
+        if not hasattr(SearchedPass, "marks"):
+            SearchedPass.marks, original = [], SearchedPass.concluded
+            SearchedPass.concluded = lambda *given: SearchedPass.marks.append(1) or original(*given)
+        n_marks = len(SearchedPass.marks)
+        SearchedPass.marks.clear()
+        return n_marks
+
+    def searches():
+        return {
+            "client": searches_in_this_process(),
+            "scheduler": cluster.client.run_on_scheduler(searches_in_this_process),
+            "worker": sum(cluster.client.run(searches_in_this_process).values()),
+        }
+
+    rows, options = ig.simulate.gaussian(300, 510).data, {"loss": "gaussian", "route": route}
+    expected = ig.fit(rows, **options)
+    searches()
+    assert_same_graph(ig.fit(rows, client=cluster.client, solve_on=solve_on, **options), expected)
+    assert [place for place, count in searches().items() if count] == [
+        usual if solve_on == "auto" else solve_on
+    ]
+
+
+def test_the_scheduler_forgets_the_search_of_a_client_that_has_gone(cluster):
+    def n_homes():
+        from iggl_dask.engine import homes
+
+        return len(homes._homes)
+
+    with Client(cluster.address, set_as_default=False) as other:
+        home = OnTheScheduler(Cluster(other))
+        assert home.step(lambda value, n_threads: ("kept", value)) is None
+        assert home.step(lambda value, n_threads: (value, value)) == "kept"
+        assert cluster.client.run_on_scheduler(n_homes) == 1
+    wait_until(lambda: not cluster.client.run_on_scheduler(n_homes), "the state to go")
 
 
 def test_a_local_cluster_is_found_and_gives_the_graph_of_threads(data, graph):

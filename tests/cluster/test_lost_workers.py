@@ -3,7 +3,6 @@
 import pytest
 
 import iggl_dask as ig
-from iggl_dask.search import steps
 from tests.cluster.harness import PATIENCE, after, replicates_in, wait_until
 from tests.cluster.samples import ROBUST, assert_same_graph, assert_same_study
 
@@ -81,10 +80,7 @@ def words_and_graph():
 
 
 @pytest.mark.parametrize("task", ["transpose", "meetings", "pairs", "search"])
-def test_a_worker_is_killed_on_the_wide_route(
-    cluster, hold, in_background, words_and_graph, task, monkeypatch
-):
-    monkeypatch.setattr(steps, "_SHARED_FROM", 0)
+def test_a_worker_is_killed_on_the_wide_route(cluster, hold, in_background, words_and_graph, task):
     (words, expected), gate = words_and_graph, hold(task, after(2))
     run = in_background(ig.fit, words, client=cluster.client, **WIDE)
     cluster.kill(gate.holder(lambda: not run.done()))

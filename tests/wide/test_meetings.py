@@ -11,8 +11,6 @@ from iggl_dask.engine.engine import Engine
 from iggl_dask.passes import ranges
 from iggl_dask.passes.ranges import Range, Terms
 from iggl_dask.scanning import meetings
-from iggl_dask.search import steps
-from iggl_dask.selection.crew import Workers
 from tests.samples import assert_same_graph
 
 WORDS = sparse.vstack(list(planted_corpus(5000, planted_pairs(700, 300), 20)), "csr")
@@ -92,18 +90,6 @@ def test_an_interrupted_run_resumes_with_other_ranges_or_with_tiles(
     monkeypatch.setattr(Engine, "can_hold", lambda *_, **__: not by_tiles)
     assert_same_graph(ig.fit(WORDS, route="wide", checkpoint=tmp_path), expected)
     assert 0 < walked[0] < 700 and (by_tiles or sum(walked) == 700)
-
-
-@pytest.mark.parametrize("n_threads", [1, 3, 8])
-def test_the_search_is_the_same_in_any_number_of_tasks(n_threads, monkeypatch):
-    monkeypatch.setattr(steps, "_SHARED_FROM", np.inf)
-    expected, get, calls = ig.fit(WORDS, route="wide"), Workers.get, []
-    monkeypatch.setattr(steps, "_SHARED_FROM", 0)
-    monkeypatch.setattr("iggl_dask.engine.backends.Threads.slots", lambda _: n_threads)
-    monkeypatch.setattr(Workers, "get", lambda *given: calls.append(1) or get(*given))
-    assert_same_graph(graph := ig.fit(WORDS, route="wide"), expected)
-    np.testing.assert_allclose(graph.edges["p_value"], expected.edges["p_value"], 1e-6)
-    assert calls and graph.n_edges > 20
 
 
 def test_columns_in_one_row_stay_as_nodes_and_change_no_edge():

@@ -8,18 +8,19 @@ from scipy import sparse
 
 from iggl_dask.data.reading import listed
 from iggl_dask.errors import InputError
-from iggl_dask.fitting.sequence import Point
+from iggl_dask.fitting.point import Point
 from iggl_dask.results.edges import edge_ends, edge_list, strongest_between
 from iggl_dask.results.public import Comparison, Graph
 from iggl_dask.scanning.corrections import scan_of
 from iggl_dask.scanning.groups import run_of_group
 from iggl_dask.scanning.run import Run
 from iggl_dask.scanning.scan import Scan
-from iggl_dask.search.evidence import entries
+from iggl_dask.search.patterns import entries, pairs_in
 from iggl_dask.selection.comparison.differences import differences, q_values
 from iggl_dask.selection.comparison.margins import GroupMargins, read_margins
-from iggl_dask.selection.graphs import add_support
-from iggl_dask.selection.jackknife import FEWEST_UNITS, Sizes, jackknifed, runner_of
+from iggl_dask.selection.graphs import shared_rows_of
+from iggl_dask.selection.grouped import allowing_for_groups
+from iggl_dask.selection.jackknife import FEWEST_UNITS, Sizes, jackknifed
 from iggl_dask.selection.runner import Runner
 from iggl_dask.selection.target import graph_of
 
@@ -45,9 +46,7 @@ class _GroupFits(NamedTuple):
     support: sparse.csr_array  # the entries of W that any group has
 
 
-def run_comparison(runner: Runner) -> Comparison:
-    run = runner.run
-    scan = runner.scan
+def run_comparison(run: Run, scan: Scan) -> Comparison:
     assert run.rows.pass_spec.layout.parts is not None
     labels = run.rows.pass_spec.layout.parts.labels
     group_runs = [run_of_group(run, number) for number in range(len(labels))]
@@ -59,8 +58,8 @@ def run_comparison(runner: Runner) -> Comparison:
             "marks the same person in each, or give it as groups."
         )
     margins = read_margins(run, are_paired)
-    pooled, point = graph_of(runner)
-    groups = _fit_groups(runner, labels, group_runs, margins)
+    pooled, point = graph_of(run, scan)
+    groups = _fit_groups(Runner(run, scan), labels, group_runs, margins)
 
     is_comparable = margins.is_comparable.copy()
     for group in groups.runners:
@@ -70,7 +69,7 @@ def run_comparison(runner: Runner) -> Comparison:
     _check_batches(labels, measured.sizes)
     strengths, strength_p_value = _strengths(measured, point)
     edges = _edge_table(pooled, labels, measured, groups.support)
-    shared_rows = add_support(run.origin, [pooled], edge_ends(pooled.names, edges))
+    shared_rows = shared_rows_of(run.origin, edge_ends(pooled.names, edges))
 
     lacking = np.array(pooled.names, object)[~is_comparable].tolist()
     notes = list(scan.notes)
@@ -108,13 +107,14 @@ def _fit_groups(
     runners = []
     for number, label in enumerate(labels):
         pooled.run.engine.progress.say(f"Group {number + 1} of {len(labels)}: {label!r}")
-        runner = runner_of(group_runs[number], like=pooled.scan)
-        graphs[label], point = graph_of(runner)
+        run = group_runs[number]
+        scan = allowing_for_groups(run, scan_of(run, like=pooled.scan))
+        graphs[label], point = graph_of(run, scan)
         support += point.precision != 0
         if margins.evened:
-            evened = run_of_group(pooled.run, number, margins.evened)
-            runner = Runner(evened, scan_of(evened, like=pooled.scan))
-        runners.append(runner)
+            run = run_of_group(pooled.run, number, margins.evened)
+            scan = scan_of(run, like=pooled.scan)
+        runners.append(Runner(run, scan))
     return _GroupFits(graphs, runners, support)
 
 
@@ -158,7 +158,7 @@ def _measured(
     noise_shares = shares * (shares < 1)
     sizes = jackknifed(groups.runners, scan, pooled, support, noise_shares, margins.adjustments)
 
-    j, k = sparse.triu(support, 1, "csr").sorted_indices().nonzero()
+    j, k = pairs_in(support)
     n_behind = spec.chance.errors_of_variances() ** -2
     if margins.evened:  # thinning takes the rows of a rare column, and not a common one's
         n_left = sum(runner.scan.problem.solve_spec.n_nonzero for runner in groups.runners)

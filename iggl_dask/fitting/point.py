@@ -1,0 +1,50 @@
+"""A finished fit, before it gets its names and units."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from iggl_dask.search.thresholds import Thresholds
+
+
+@dataclass(frozen=True)
+class Point:
+    """The fit at one λ, or a default graph. One that failed has only its `trouble`."""
+
+    lam: float  # a default graph has none, unless `criteria.with_lam` has found a like one
+    precision: sparse.csr_array | None = None
+    coefficients: np.ndarray | None = None
+    n_edges: int = 0
+    phi: float = 0.0
+    gap: float = np.nan
+    converged: bool = False
+    trouble: str = ""
+    cycled: bool = False
+    history: tuple[float, ...] = ()
+    n_passes: int = 0
+    down_weighted: np.ndarray | None = None
+    outliers: np.ndarray | None = None
+    scores: dict[str, float] = field(default_factory=dict)
+    refit: sparse.csr_array | None = None
+    refit_log_det: float = np.nan
+    # What was taken out of S: factors, and then shares of the `variance` that they left.
+    loadings: np.ndarray | None = None
+    variance: np.ndarray | None = None
+    noise_shares: np.ndarray | None = None
+    # Of the default graph.
+    thresholds: Thresholds | None = None
+    tests: np.ndarray | None = None  # the edges' standard errors and p-values, as in `edge_list`
+    nodewise: sparse.csr_array | None = None  # see `precision.Fitted`
+    ridge: np.ndarray | None = None
+    # The pairs `tried`; those `unread`, for lack of the rows; the `crowded` variables; and the
+    # `least` correlation of a candidate.
+    tallies: dict[str, float] = field(default_factory=dict)
+    left_out: float = 0.0  # of `Moments`
+    traceback: str = ""  # of a numerical failure
+
+    @property
+    def sized(self) -> sparse.csr_array:
+        """The matrix that has the edges' sizes."""
+        assert self.precision is not None
+        return self.precision if self.nodewise is None else self.nodewise

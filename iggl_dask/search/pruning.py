@@ -1,0 +1,59 @@
+"""Dropping the edges that fail the thresholds, a few at a time."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from iggl_dask.search.edge_tests import EdgeTests, Tested
+from iggl_dask.search.evidence import Evidence
+from iggl_dask.search.thresholds import SPARED, Goal, Thresholds, thresholds_for
+
+# The share of its level that an edge needs, turn by turn. At first many edges mask each other.
+WHILE_GROWING = (0.7, 0.8, SPARED)
+AT_LAST = (SPARED, SPARED, 0.92, 0.96, 1.0)
+# The turns in which an edge goes only if both its ends drop it; and up to which one end will do.
+_AGREEING = 8
+_VOTING = 16
+
+
+def pruned(
+    evidence: Evidence,
+    tests: EdgeTests,
+    thresholds: Thresholds,
+    goal: Goal | None,
+    easing: Sequence[float],
+) -> Tested:
+    """Drop edges until all pass the last of `easing`. With a goal, thresholds follow the edges."""
+    step = 0
+    for turn in itertools.count():
+        if goal:
+            thresholds = _thresholds_of(goal, evidence, tests, thresholds.dispersions)
+        # Go on to the first share at which some edge fails.
+        while True:
+            is_strictest = step >= len(easing) - 1
+            eased = thresholds.eased(easing[min(step, len(easing) - 1)])
+            failing = tests.failing(eased)
+            step += 1
+            if len(failing) or is_strictest:
+                break
+        if not len(failing):
+            break
+        tests.drop(_chosen(tests, eased, failing, turn))
+    return tests.result(thresholds)
+
+
+def _thresholds_of(
+    goal: Goal, evidence: Evidence, tests: EdgeTests, dispersions: np.ndarray
+) -> Thresholds:
+    edges = tests.on_trial()
+    bands, levels, sizes = tests.bands[:, edges], tests.levels[edges], np.abs(tests.sizes[edges])
+    return thresholds_for(goal, evidence, dispersions, bands, levels, sizes)
+
+
+def _chosen(tests: EdgeTests, thresholds: Thresholds, failing: np.ndarray, turn: int) -> np.ndarray:
+    """The edges to drop in this turn. There is always one, so the turns end."""
+    if turn >= _VOTING:
+        return failing
+    voted_out = tests.voted_out(thresholds, failing, n_votes=2 if turn < _AGREEING else 1)
+    return voted_out if len(voted_out) else failing
