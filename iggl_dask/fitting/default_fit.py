@@ -23,7 +23,7 @@ from iggl_dask.glasso import Solution
 from iggl_dask.passes.spec import Iterate, Request
 from iggl_dask.results.edges import edge_list, strongest_between
 from iggl_dask.search.evidence import Evidence
-from iggl_dask.search.precision import Fitted, fit_on_edges, in_units
+from iggl_dask.search.precision import Fitted, OnEdges, in_units
 from iggl_dask.search.rounds import Question, Search, search
 from iggl_dask.search.thresholds import Goal, Thresholds, bands_of
 
@@ -89,17 +89,21 @@ class SearchedPass:
             fit.finish(replace(point, tallies={"unread": ended.known.n_unread}))
             return fit
 
-        fitted = fit_on_edges(evidence, ended.known, ended.tests, spec.method.tol / 10)
-        precision = fitted.solution.precision
+        on_edges = OnEdges(evidence, ended.known, ended.tests)
+        rough = on_edges.by_regressions()
+        precision = rough.precision
         if fit.warm is not None and ((fit.warm != 0) != (precision != 0)).nnz:
             fit.changes = []  # F has become another function
         fit.warm = precision
         fit.thresholds = ended.standing.thresholds
         algorithm = ExactRows(spec, fit, moments, Request(at=self.made_at))
-        step = algorithm.judge(fitted.solution, w_step.runaway(fit, moments))
+        step = algorithm.judge(rough, w_step.runaway(fit, moments))
         if not step.is_last:
             return replace(fit, at=step.at)
 
+        # Only the last pass pays for the exact fit.
+        fitted = on_edges.refitted(spec.method.tol / 10)
+        fit.history[-1] += fitted.solution.objective - rough.objective
         point = w_step.point_from(spec, fit, moments, fitted.solution, step.trouble)
         point = replace(point, nodewise=fitted.nodewise, cycled=step.is_cycling and point.converged)
         if fit.draw is None:

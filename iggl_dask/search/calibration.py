@@ -15,7 +15,7 @@ from iggl_dask.covariance.chance import level_of_one_in
 from iggl_dask.covariance.corrections import loadings_of, room_for_noise
 from iggl_dask.glasso import ROUGH_TOL, inverse_of
 from iggl_dask.search.evidence import Evidence
-from iggl_dask.search.precision import fit_on_edges
+from iggl_dask.search.precision import OnEdges
 from iggl_dask.search.rounds import Question, search
 from iggl_dask.search.scores import pic
 from iggl_dask.search.thresholds import Goal
@@ -106,7 +106,7 @@ def _score(evidence: Evidence, loadings: np.ndarray | None = None) -> float:
     observed = S.plus_outer(loadings, -1.0)
     rest = replace(evidence, observed=observed, hidden=np.vstack([hidden, loadings]))
     ended = search(Question(rest, _GOAL))
-    precision = fit_on_edges(rest, ended.known, ended.tests, ROUGH_TOL).solution.precision
+    precision = OnEdges(rest, ended.known, ended.tests).refitted(ROUGH_TOL).solution.precision
     model = inverse_of(precision, np.ones(m)) + loadings.T @ loadings
     model += np.diag(evidence.noise_shares)
     correlation = S.entries

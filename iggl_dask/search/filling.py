@@ -15,7 +15,7 @@ from iggl_dask.glasso import ROUGH_TOL
 from iggl_dask.search.correlations import Correlations
 from iggl_dask.search.edge_tests import Tested
 from iggl_dask.search.evidence import Evidence
-from iggl_dask.search.precision import fit_on_edges, made_definite
+from iggl_dask.search.precision import OnEdges
 
 # The false link is about 1/m. So the filling fades out between these widths.
 _FILLED_UP_TO = 200
@@ -38,12 +38,11 @@ def filled_without_edges(evidence: Evidence, known: Correlations) -> Correlation
 
 
 def filled_by_regressions(evidence: Evidence, known: Correlations, tests: Tested) -> Correlations:
-    precision = tests.precision()
-    if made_definite(precision) is precision:
-        return _filled(evidence, known, precision)
+    on_edges = OnEdges(evidence, known, tests)
+    if on_edges.definite is on_edges.nodewise:
+        return _filled(evidence, known, on_edges.nodewise)
     # A W that is not clearly definite would magnify the regressions' errors.
-    refit = fit_on_edges(evidence, known, tests, ROUGH_TOL)
-    return filled_by(evidence, known, refit.solution.precision)
+    return filled_by(evidence, known, on_edges.refitted(ROUGH_TOL).solution.precision)
 
 
 def filled_by(evidence: Evidence, known: Correlations, precision: sparse.csr_array) -> Correlations:

@@ -2,6 +2,8 @@
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -40,42 +42,63 @@ class Fitted(NamedTuple):
     ridge: np.ndarray  # the share that was added to each variance so that a refit exists
 
 
-def fit_on_edges(evidence: Evidence, known: Correlations, tests: Tested, tol: float) -> Fitted:
-    """Each component's maximum-likelihood fit where that is cheap, or else its regressions'."""
-    m = len(evidence)
-    nodewise = tests.precision()
-    start = made_definite(nodewise)
-    latent = _on_edges(known, tests)
-    components = connected(tests.edges.nonzero(), np.arange(m))
-    ridge = _ridge_for_copies(evidence, tests, components)
+@dataclass(frozen=True)
+class OnEdges:
+    """The two ways to a W on the edges of a search."""
 
-    groups = np.where(np.bincount(components)[components] > _SMALL, components, -1)
-    order = np.argsort(groups, kind="stable")
-    definite_blocks, sized_blocks = [], []
-    gap = log_det = 0.0
-    for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-        S = latent[members][:, members] + sparse.diags_array(ridge[members])
-        warm = start[members][:, members]
-        exact = cheap_refit(Candidates.of(S), warm, tol)
-        if exact:
-            definite_blocks.append(exact.precision)
-            sized_blocks.append(exact.precision)
-            gap += exact.gap
-            log_det += exact.log_det
-        else:
-            definite_blocks.append(warm)
-            sized_blocks.append(nodewise[members][:, members])
-            gap = math.nan
-            log_det += _rough_log_det(warm)
-            ridge[members] = 0.0
+    evidence: Evidence
+    known: Correlations
+    tests: Tested
 
-    back = np.argsort(order)
-    definite = sparse.block_diag(definite_blocks, "csr")[back][:, back]
-    solution = _solution(evidence, latent + sparse.diags_array(ridge), definite, gap, log_det)
-    if not math.isnan(gap):
-        return Fitted(solution, None, ridge)
-    sized = sparse.block_diag(sized_blocks, "csr")[back][:, back]
-    return Fitted(solution, in_units(evidence, sized), ridge)
+    @cached_property
+    def nodewise(self) -> sparse.csr_array:
+        """With the regressions' sizes, on the scale of `known`."""
+        return self.tests.precision()
+
+    @cached_property
+    def definite(self) -> sparse.csr_array:
+        return made_definite(self.nodewise)
+
+    def by_regressions(self) -> Solution:
+        """It costs next to nothing, and is near enough to fill in cells by."""
+        latent = _on_edges(self.known, self.tests)
+        log_det = _rough_log_det(self.definite)
+        return _solution(self.evidence, latent, self.definite, math.nan, log_det)
+
+    def refitted(self, tol: float) -> Fitted:
+        """Each component's maximum-likelihood fit where that is cheap, or else its regressions'."""
+        evidence, tests = self.evidence, self.tests
+        latent = _on_edges(self.known, tests)
+        components = connected(tests.edges.nonzero(), np.arange(len(evidence)))
+        ridge = _ridge_for_copies(evidence, tests, components)
+
+        groups = np.where(np.bincount(components)[components] > _SMALL, components, -1)
+        order = np.argsort(groups, kind="stable")
+        definite_blocks, sized_blocks = [], []
+        gap = log_det = 0.0
+        for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            S = latent[members][:, members] + sparse.diags_array(ridge[members])
+            warm = self.definite[members][:, members]
+            exact = cheap_refit(Candidates.of(S), warm, tol)
+            if exact:
+                definite_blocks.append(exact.precision)
+                sized_blocks.append(exact.precision)
+                gap += exact.gap
+                log_det += exact.log_det
+            else:
+                definite_blocks.append(warm)
+                sized_blocks.append(self.nodewise[members][:, members])
+                gap = math.nan
+                log_det += _rough_log_det(warm)
+                ridge[members] = 0.0
+
+        back = np.argsort(order)
+        definite = sparse.block_diag(definite_blocks, "csr")[back][:, back]
+        solution = _solution(evidence, latent + sparse.diags_array(ridge), definite, gap, log_det)
+        if not math.isnan(gap):
+            return Fitted(solution, None, ridge)
+        sized = sparse.block_diag(sized_blocks, "csr")[back][:, back]
+        return Fitted(solution, in_units(evidence, sized), ridge)
 
 
 def in_units(evidence: Evidence, precision: sparse.csr_array) -> sparse.csr_array:

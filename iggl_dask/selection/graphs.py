@@ -125,7 +125,13 @@ class GraphMaker:
         return pd.DataFrame(rotated, self._coordinates, names)
 
     def _notes(self, point: Point) -> list[str]:
-        notes = [_CYCLED] if point.cycled else []
+        notes = []
+        if point.cycled:
+            kept = "the last pass" if point.thresholds else "the pass with the lowest objective"
+            notes.append(
+                f"Cells near the rejection threshold kept flipping between passes, so {kept} was "
+                "kept."
+            )
         if point.noise_shares is not None and point.noise_shares.max() > _TRACE_OF_NOISE:
             share = point.noise_shares[point.noise_shares > 0].mean()
             notes.append(
@@ -167,12 +173,6 @@ class GraphMaker:
                 "two clusters, transform them or choose another loss."
             )
         return doubts
-
-
-_CYCLED = (
-    "Cells near the rejection threshold kept flipping between passes, "
-    "so the pass with the lowest objective was kept."
-)
 
 
 def read_support(
