@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse, special
 
 from iggl_dask.covariance.matrix import keys_of
-from iggl_dask.covariance.moments import Moments
+from iggl_dask.covariance.moments import Frozen, Moments
 from iggl_dask.covariance.pair_table import PairTable
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.criteria import scored, with_lam
@@ -22,7 +22,7 @@ from iggl_dask.fitting.state import NUMERICAL_FAILURES, Fit
 from iggl_dask.glasso import Solution
 from iggl_dask.passes.spec import Iterate, Request
 from iggl_dask.results.edges import edge_list, strongest_between
-from iggl_dask.search.evidence import Evidence
+from iggl_dask.search.evidence import MOST_NOISE_SHARE, Evidence
 from iggl_dask.search.precision import Fitted, OnEdges, in_units
 from iggl_dask.search.rounds import Question, Search, search
 from iggl_dask.search.thresholds import Goal, Thresholds, bands_of
@@ -52,14 +52,14 @@ class SearchedPass:
 
     fit: DefaultFit
     spec: SolveSpec
-    moments: Moments  # on the candidates
+    moments: Moments  # `as_searched`
     made_at: Iterate | None
 
     @classmethod
     def of(cls, fit: DefaultFit, spec: SolveSpec, moments: Moments) -> "SearchedPass":
         """From the moments of the pass that the fit asked for."""
-        completed = w_step.completed(spec, moments, fit.at)
-        return cls(fit.after_pass(moments.frozen), spec, screened(spec, completed), fit.at)
+        searched = as_searched(spec, w_step.completed(spec, moments, fit.at))
+        return cls(fit.after_pass(moments.frozen), spec, searched, fit.at)
 
     def __sizeof__(self) -> int:
         return self.moments.__sizeof__()  # Dask weighs transfers and memory by this
@@ -129,7 +129,8 @@ class SearchedPass:
         )
         if not self.fit.scored:
             return point
-        point = with_lam(self.spec, self.moments, point)
+        assert self.fit.frozen is not None
+        point = with_lam(self.spec, replace(self.moments, frozen=self.fit.frozen), point)
         on_edges = ended.known.table_at(evidence, np.sort(keys_of(*edge_list(point.sized)[:2])))
         observed = replace(self.moments, covariance=self.moments.covariance.with_table(on_edges))
         return scored(self.spec, observed, point, keep_refit=False)
@@ -144,10 +145,23 @@ def search_step(fit: DefaultFit, spec: SolveSpec, moments: Moments) -> DefaultFi
         return fit.failed(error)
 
 
-def screened(spec: SolveSpec, moments: Moments) -> Moments:
-    """The moments on their candidates, which the wide route has found already."""
+def as_searched(spec: SolveSpec, moments: Moments) -> Moments:
+    """The moments on their candidates, and without all the counting noise that was asked for."""
     assert spec.screen is not None
-    return replace(moments, covariance=spec.screen.applied(moments.covariance))
+    return replace(
+        moments,
+        covariance=spec.screen.applied(moments.covariance),
+        frozen=replace(moments.frozen, noise_shares=searched_noise(spec, moments.frozen)),
+    )
+
+
+def searched_noise(spec: SolveSpec, frozen: Frozen) -> np.ndarray:
+    """The shares of the variances that a search takes out.
+
+    A penalised solve needs all of S to stay definite, and `frozen` has the shares that allow that.
+    A search inverts only the block of one variable's neighbours, and guards that itself.
+    """
+    return np.minimum(spec.noise_shares, MOST_NOISE_SHARE) * ~frozen.isolated
 
 
 def evidence_from(spec: SolveSpec, moments: Moments, n_passes: float) -> Evidence:

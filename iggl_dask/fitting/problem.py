@@ -72,9 +72,18 @@ class Problem:
         return WIDE if self.is_wide else DENSE
 
     @property
+    def n_varying(self) -> int:
+        """The coordinates that are not constant. Only these count in any choice."""
+        return int(np.sum(~self.solve_spec.constant))
+
+    @property
+    def n_varying_names(self) -> int:
+        return len(np.unique(self.solve_spec.owners[~self.solve_spec.constant]))
+
+    @property
     def rank(self) -> int:
         """The most directions in which the data can vary."""
-        return min(int(np.sum(~self.solve_spec.constant)), self.n_rows - len(self.mean.names))
+        return min(self.n_varying, self.n_rows - len(self.mean.names))
 
     def names_of(self, marked: np.ndarray) -> list[str]:
         """The variables that own a marked coordinate."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from iggl_dask.covariance.chance import chance_from
-from iggl_dask.covariance.corrections import has_twin, loadings_of, room_for_noise, top_factors
+from iggl_dask.covariance.corrections import has_twin, loadings_of, top_factors
 from iggl_dask.covariance.moments import moments_of, with_noise_settled, without_factors
 from iggl_dask.covariance.screen import MOST_CANDIDATES, Screen
 from iggl_dask.errors import InputError
@@ -127,26 +127,21 @@ def _without_factors(run: Run, scan: Scan, count: Any) -> Scan:
 
 def _without_noise(run: Run, scan: Scan, multiple: Any) -> tuple[Scan, Any]:
     """Take out a multiple of the shares of the variances that Poisson counting makes."""
-    problem, spec, moments = scan.problem, scan.problem.solve_spec, scan.moments
-    if scan.noise is None and multiple not in ("auto", 0):
-        raise InputError(
-            "count_noise needs a column with the poisson or negative_binomial loss, and its anchor."
-        )
-    if scan.noise is None:
+    shares = scan.poisson_shares
+    if shares is None:
+        if multiple not in ("auto", 0):
+            raise InputError(
+                "count_noise needs a column with the poisson or negative_binomial loss, and its "
+                "anchor."
+            )
         return scan, multiple
-    # Both are means over all rows, in which a missing cell counts as 0.
-    present = moments.frozen.spread**2 * (1 - moments.frozen.missing_share)
-    shares, S = scan.noise / moments.weight / present, moments.complete
-    shares[moments.frozen.isolated | has_twin(moments.covariance)] = 0.0  # copies share their noise
-    if multiple == "auto" and problem.n_rows <= len(shares):
-        multiple = 0.0  # S is singular, so it has no room
+    problem, moments = scan.problem, scan.moments
+    shares[has_twin(moments.covariance)] = 0.0  # copies share their noise
+    if multiple == "auto" and run.plan.select != "auto" and problem.n_rows <= problem.n_varying:
+        multiple = 0.0  # S is singular, so a penalised solve has no room for any
     elif multiple == "auto":
-        evidence = evidence_from(spec, moments, np.inf)
-        multiple = noise_multiple(replace(evidence, observed=S, noise_shares=shares))
-    elif run.plan.options.method.count_noise != "auto":
-        room = room_for_noise(S, shares, moments.weight * spec.rows_per_weight)
-        note = f"count_noise was lowered from {multiple:g} to {room:.2g}; S has no more room."
-        problem = problem.noting([note] * (room < multiple))
+        evidence = evidence_from(problem.solve_spec, moments, np.inf)
+        multiple = noise_multiple(replace(evidence, observed=moments.complete, noise_shares=shares))
     problem = problem.solving(noise_shares=multiple * shares)
     moments = with_noise_settled(problem.solve_spec, moments)
     return replace(scan, problem=problem, moments=moments), float(multiple)

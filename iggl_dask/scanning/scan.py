@@ -69,6 +69,16 @@ class Scan:
         return float(self.moments.covariance.least_lam)
 
     @property
+    def poisson_shares(self) -> np.ndarray | None:
+        """The share of each variance that Poisson counting makes, if there are counts."""
+        if self.noise is None:
+            return None
+        frozen = self.moments.frozen
+        # Both are means over all rows, in which a missing cell counts as 0.
+        present = frozen.spread**2 * (1 - frozen.missing_share)
+        return np.where(frozen.isolated, 0.0, self.noise / self.moments.weight / present)
+
+    @property
     def notes(self) -> list[str]:
         return list(self.problem.notes)
 

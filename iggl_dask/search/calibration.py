@@ -14,7 +14,7 @@ from iggl_dask.covariance.candidates import closest
 from iggl_dask.covariance.chance import level_of_one_in
 from iggl_dask.covariance.corrections import loadings_of, room_for_noise
 from iggl_dask.glasso import ROUGH_TOL, inverse_of
-from iggl_dask.search.evidence import Evidence
+from iggl_dask.search.evidence import MOST_NOISE_SHARE, Evidence
 from iggl_dask.search.precision import OnEdges
 from iggl_dask.search.rounds import Question, search
 from iggl_dask.search.scores import pic
@@ -135,7 +135,7 @@ def _most_linked(evidence: Evidence) -> np.ndarray:
     # What chance could give does not count, or rare columns would lead.
     needed = evidence.chance.needed(everyone.repeat(2), nearest.ravel(), np.ones(2 * m), _REAL)
     product = np.where(sizes > needed.reshape(m, 2), sizes, 0.0).prod(axis=1)
-    shares = np.minimum(evidence.noise_shares, 0.9)
+    shares = np.minimum(evidence.noise_shares, MOST_NOISE_SHARE)
     excess = product * shares / (1 - shares) * math.sqrt(evidence.chance.n)
     if np.sum(special.ndtr(excess - _REAL) - special.ndtr(-_REAL)) < 1:
         return everyone[:0]

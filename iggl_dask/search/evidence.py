@@ -13,6 +13,7 @@ from iggl_dask.search.patterns import no_pairs
 # Rare columns repeat each other by chance. A ridge of this over √k, for one in k rows, parts them.
 _RIDGE = 0.2
 _LEAST_RIDGE = 1e-4
+MOST_NOISE_SHARE = 0.9  # of a variance, so that some of it is left to regress on
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from iggl_dask.covariance.candidates import Candidates, best_of_each
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.errors import InputError, UnansweredError
 from iggl_dask.fitting import w_step
-from iggl_dask.fitting.default_fit import evidence_from, screened
+from iggl_dask.fitting.default_fit import as_searched, evidence_from
 from iggl_dask.fitting.point import Point
 from iggl_dask.fitting.problem import Problem, SolveSpec
 from iggl_dask.glasso import inverse_of
@@ -98,7 +98,7 @@ def nearness(scan: Scan, points: Sequence[Point], error: float = 1.0) -> Nearnes
     for point in fits:
         marked = {_EDGE: point.precision}
         if point.thresholds:
-            evidence = evidence_from(spec, screened(spec, moments), math.inf)
+            evidence = evidence_from(spec, as_searched(spec, moments), math.inf)
             rivals = with_runners_up(evidence, point.thresholds, point.sized != 0, _MOST_PAIRS)
             # A regression on neighbours needs the pairs between them too.
             marked[_BESIDE_EDGES] = rivals @ rivals

@@ -1,8 +1,8 @@
 """From a fitted point to the `Graph` that users see."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from iggl_dask.data.reading import listed
 from iggl_dask.design.layout import with_cells
 from iggl_dask.errors import IgglWarning
 from iggl_dask.fitting.point import Point
-from iggl_dask.fitting.problem import Problem
 from iggl_dask.passes.sums import OUTLIER
 from iggl_dask.results.edges import edge_list
 from iggl_dask.results.public import Graph, Result
@@ -21,6 +20,7 @@ from iggl_dask.results.support import Support
 from iggl_dask.scanning.rows import Rows
 from iggl_dask.scanning.scan import Scan
 from iggl_dask.search.rounds import FIRST_LEVEL
+from iggl_dask.selection.noise_notes import notes_of_noise
 from iggl_dask.selection.search_notes import notes_of_search
 
 R = TypeVar("R", bound=Result | Scan)
@@ -29,7 +29,6 @@ NOTHING_FOUND = (
     "and check them with bootstrap."
 )
 _MUCH_LEFT_OUT = 0.05  # of the filled cells and their links
-_TRACE_OF_NOISE = 0.005  # less would be shown as 0%
 # A pair past both could well be an edge.
 _HIGH_CORRELATION = 0.2
 _HIGH_LEVEL = 5.0
@@ -39,11 +38,11 @@ _MANY_REJECTED = 0.3  # half again the most contamination that the paper tries
 class GraphMaker:
     """Makes the graphs of one problem, which share their names and labels."""
 
-    def __init__(
-        self, problem: Problem, settings: Mapping[str, Any], support: Support | None
-    ) -> None:
+    def __init__(self, scan: Scan, support: Support | None) -> None:
+        problem = scan.problem
+        self._scan = scan
         self._problem = problem
-        self._settings = settings
+        self._settings = scan.settings
         self._support = support
         self._names = pd.Index(problem.names)
         self._coordinates = pd.Index(problem.coordinates)
@@ -132,12 +131,7 @@ class GraphMaker:
                 f"Cells near the rejection threshold kept flipping between passes, so {kept} was "
                 "kept."
             )
-        if point.noise_shares is not None and point.noise_shares.max() > _TRACE_OF_NOISE:
-            share = point.noise_shares[point.noise_shares > 0].mean()
-            notes.append(
-                f"Counting noise was taken out, on average {share:.0%} of a count's variance; "
-                "count_noise=0 (--count-noise 0) keeps it."
-            )
+        notes += notes_of_noise(self._scan, point)
         if point.thresholds:
             notes += notes_of_search(self._problem, point, bool(self._settings.get("factors")))
         return notes

@@ -69,7 +69,7 @@ def run_path(runner: Runner, stop_past_best: bool = False) -> tuple[GraphPath, l
         )
     doubts += _doubts(scores, select, selected, len(problem.names))
 
-    make = GraphMaker(problem, scan.settings, read_support(runner.run.origin, points))
+    make = GraphMaker(replace(scan, problem=problem), read_support(runner.run.origin, points))
     graphs = [
         make(replace(point, scores={**point.scores, select: float(score)}))
         for point, score in zip(points, scores[select], strict=True)

@@ -1,5 +1,7 @@
 """The one graph that a call asks for: by tests, by its λ, by its number of edges, or by a rule."""
 
+from dataclasses import replace
+
 from iggl_dask.errors import IgglError, UnansweredError
 from iggl_dask.fitting.default_fit import DefaultFit
 from iggl_dask.fitting.point import Point
@@ -44,4 +46,4 @@ def graph_of(run: Run, scan: Scan) -> tuple[Graph, Point]:
         else:
             problem = problem.noting([miss])
     support = read_support(run.origin, [point])
-    return GraphMaker(problem, scan.settings, support)(point), point
+    return GraphMaker(replace(scan, problem=problem), support)(point), point

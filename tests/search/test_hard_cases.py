@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import iggl_dask as ig
+from benchmarks import default_graph_data as made
 from iggl_dask.passes.filled_cells import add_filled_covariance
 from iggl_dask.passes.sums import Sums
 from tests.samples import with_cells_set
@@ -118,9 +119,24 @@ def test_a_copied_column_does_not_keep_the_noise_in():
     assert ig.metrics.edge_f1(graph.precision[1:30, 1:30], truth[1:, 1:]) > 0.85
 
 
-def test_noise_for_which_there_is_no_room_is_noted():
-    graph = ig.fit(sparse.csr_array(ig.simulate.counts(30, 60).data), count_noise=1)
+def test_noise_for_which_a_penalised_fit_has_no_room_is_noted():
+    data = sparse.csr_array(ig.simulate.counts(30, 60).data)
+    graph = ig.fit(data, lam=0.5, count_noise=1)
     assert "count_noise was lowered from 1 to 0" in " ".join(graph.notes)
+    assert "the counts as observed" in graph.summary().partition("Details")[0]
+
+
+@pytest.mark.parametrize("shape", [(4000, 600), (2000, 2100)])
+def test_the_default_graph_is_that_of_the_rates_at_any_width(shape):
+    data, truth = made.bursty_tree(0, *shape)
+    of_counts, of_rates = (ig.fit(data, count_noise=share) for share in (0, 1))
+    precisions = [ig.metrics.identification_rate(truth, each) for each in (of_counts, of_rates)]
+    assert precisions[0] < 0.8 and precisions[1] > 0.9
+    assert precisions[1] * of_rates.n_edges > 0.85 * precisions[0] * of_counts.n_edges
+    assert "the counts as observed" in of_counts.summary()
+    assert "Links   the rates behind the counts" in of_rates.summary()
+    assert "lowered" not in of_rates.summary()
+    assert "without 50% of their counting noise" in ig.fit(data, count_noise=0.5).summary()
 
 
 def test_only_the_collinear_columns_get_a_ridge():

@@ -26,6 +26,7 @@ _LEFT_OUT = re.compile(
     r"They were dropped|(is not a variable|are not data|are not variables|(are|were) not read)[;:,]"
 )
 _LEFT_OUT_ALREADY = re.compile("^Left out ")
+_OF_WHAT = "The edges are of "
 _LOOK = "Look at the graph: save(folder) writes report.html there, as the commands do."
 _ASK = "Ask about a variable or an edge: neighbors(name) and rows_behind(a, b, data)."
 
@@ -75,8 +76,13 @@ def account_of(result: ResultData) -> Account:
     left_out = [
         ("Left out", _LEFT_OUT_ALREADY.sub("", note)) for note in filter(_LEFT_OUT.search, notes)
     ]
-    rest = [("Note", note) for note in notes if not _LEFT_OUT.search(note)]
     facts = [("Read", _read(result)), *left_out, *_findings(result)]
+    rest = []
+    for note in notes:
+        if note.startswith(_OF_WHAT):
+            facts.append(("Links", note.removeprefix(_OF_WHAT)))
+        elif not _LEFT_OUT.search(note):
+            rest.append(("Note", note))
     return Account(headline(result), facts, warnings, _details(result) + rest, _next_steps(result))
 
 

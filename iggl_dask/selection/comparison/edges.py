@@ -8,6 +8,7 @@ from scipy import sparse
 
 from iggl_dask.data.reading import listed
 from iggl_dask.errors import InputError
+from iggl_dask.fitting.default_fit import searched_noise
 from iggl_dask.fitting.point import Point
 from iggl_dask.results.edges import edge_ends, edge_list, strongest_between
 from iggl_dask.results.public import Comparison, Graph
@@ -21,6 +22,7 @@ from iggl_dask.selection.comparison.margins import GroupMargins, read_margins
 from iggl_dask.selection.graphs import shared_rows_of
 from iggl_dask.selection.grouped import allowing_for_groups
 from iggl_dask.selection.jackknife import FEWEST_UNITS, Sizes, jackknifed
+from iggl_dask.selection.noise_notes import notes_of_noise
 from iggl_dask.selection.runner import Runner
 from iggl_dask.selection.target import graph_of
 
@@ -72,7 +74,7 @@ def run_comparison(run: Run, scan: Scan) -> Comparison:
     shared_rows = shared_rows_of(run.origin, edge_ends(pooled.names, edges))
 
     lacking = np.array(pooled.names, object)[~is_comparable].tolist()
-    notes = list(scan.notes)
+    notes = [*scan.notes, *notes_of_noise(scan, point)]
     if margins.evened:
         notes.append(_EVENED)
     if lacking:
@@ -153,8 +155,14 @@ def _measured(
     support = sparse.csr_array((kept @ in_any_graph @ kept != 0) + diagonal)
 
     # Take the least share among the groups that have one. A 1 stands for a group that has none.
-    frozen = [runner.scan.moments.frozen for runner in groups.runners]
-    shares = np.min([np.where(group.isolated, 1, group.noise_shares) for group in frozen], axis=0)
+    of_groups = []
+    for runner in groups.runners:
+        frozen = runner.scan.moments.frozen
+        own = frozen.noise_shares
+        if pooled.thresholds:
+            own = searched_noise(runner.scan.problem.solve_spec, frozen)
+        of_groups.append(np.where(frozen.isolated, 1, own))
+    shares = np.min(of_groups, axis=0)
     noise_shares = shares * (shares < 1)
     sizes = jackknifed(groups.runners, scan, pooled, support, noise_shares, margins.adjustments)
 
