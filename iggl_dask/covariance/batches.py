@@ -96,7 +96,8 @@ def factor_directions(moments: Moments) -> tuple[np.ndarray, np.ndarray]:
     spread = np.sqrt(moments.covariance.variance + np.square(moments.loadings).sum(axis=0))
     loadings = moments.loadings / spread
     sizes = np.square(loadings).sum(axis=1, keepdims=True)
-    rest, vectors = 1 - sizes.sum() / len(spread), loadings / np.sqrt(np.maximum(sizes, 1e-300))
+    rest = 1 - sizes.sum() / np.count_nonzero(~moments.frozen.isolated)
+    vectors = loadings / np.sqrt(np.maximum(sizes, 1e-300))
     return (vectors / spread).T, (1 - np.sqrt(rest / (rest + sizes))) * vectors * spread
 
 

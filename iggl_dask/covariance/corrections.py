@@ -22,23 +22,26 @@ _LEAST_SHARE = 0.05  # smaller shares count as this in the cap, which keeps its 
 
 
 def top_factors(
-    S: Whole, count: int, costly: Callable[[Callable[[], Any]], Any] = operator.call
+    S: Whole,
+    count: int,
+    isolated: np.ndarray,
+    costly: Callable[[Callable[[], Any]], Any] = operator.call,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The largest eigenvalues of the correlation matrix, falling, and their vectors in rows.
 
     Where that takes many passes it is done through `costly`, which may remember them.
     """
+    scale = S.variance**-0.5 * ~isolated
     if isinstance(S, Unformed) and len(S) > max(_SMALL, 5 * count):
-        values, vectors = costly(lambda: _by_block_products(S, count))
+        values, vectors = costly(lambda: _by_block_products(S, scale, count))
         return values[:count], vectors[:count]
-    values, vectors = _eigenpairs(S.read_among(), S.variance**-0.5, count, largest=True)
+    values, vectors = _eigenpairs(S.read_among(), scale, count, largest=True)
     return values[::-1], vectors.T[::-1]
 
 
-def loadings_of(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def loadings_of(values: np.ndarray, vectors: np.ndarray, n_varying: int) -> np.ndarray:
     """The L for which C − LᵀL has these eigenvalues lowered to the mean of the others."""
-    m = vectors.shape[1]
-    rest = (m - values.sum()) / (m - len(values))
+    rest = (n_varying - values.sum()) / (n_varying - len(values))
     return np.sqrt(np.maximum(values - rest, 0))[:, None] * vectors
 
 
@@ -64,25 +67,27 @@ def has_twin(S: Covariance) -> np.ndarray:
     return closest(S, 1)[1][:, 0] > _TWIN
 
 
-def room_for_noise(S: Covariance, shares: np.ndarray, n: float) -> float:
+def room_for_noise(S: Covariance, shares: np.ndarray, n: float, varying: np.ndarray) -> float:
     """The multiple of these shares of the variances that can go with S still positive definite.
 
     Among many variables it is measured on those with the least to spare. The others lower it as
     Marchenko and Pastur's law has it for `n` rows.
     """
-    m, nearest = len(S), closest(S, 1)[1][:, 0]
-    shares, has_copy = np.maximum(shares, _LEAST_SHARE), nearest > _TWIN
+    m = len(varying)
+    nearest = closest(S, 1)[1][:, 0]
+    shares = np.maximum(shares, _LEAST_SHARE)
+    has_copy = nearest > _TWIN
     spare = np.where(has_copy, np.inf, (1 - nearest) / shares)
-    members = np.sort(np.argsort(spare, kind="stable")[:_MOST_MEASURED])
+    members = np.sort(varying[np.argsort(spare[varying], kind="stable")[:_MOST_MEASURED]])
     S = S.with_variance(S.variance * (1 + has_copy))  # or one pair would leave no room at all
     part = 1.0
     if len(members) < m:
         part = max(n**0.5 - m**0.5, 0) ** 2 / max(n**0.5 - len(members) ** 0.5, 1) ** 2
     if not part:
         return 0.0
-    block = S.whole.read_among(members if len(members) < m else None)
+    block = S.whole.read_among(members if len(members) < len(S) else None)
     least = _eigenpairs(block, (shares[members] * block.variance) ** -0.5, 1, largest=False)[0][0]
-    return _NOISE_MARGIN * part * max(float(least), 0.0)
+    return float(_NOISE_MARGIN * part * max(least, 0.0))
 
 
 def with_noise(precision: sparse.csr_array, noise: np.ndarray) -> sparse.csr_array:
@@ -121,14 +126,13 @@ def log_likelihood(
     return float(-(squares / n + log_det + len(noise) * np.log(2 * np.pi)) / 2)
 
 
-def _by_block_products(S: Whole, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _by_block_products(S: Whole, scale: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """`top_factors` by LOBPCG, which needs few products, and so few passes."""
     from scipy.sparse.linalg import lobpcg
 
     def product(vectors: np.ndarray) -> np.ndarray:
-        return scale * S.read_product(scale * vectors)
+        return scale[:, None] * S.read_product(scale[:, None] * vectors)
 
-    scale = S.variance[:, None] ** -0.5
     start = np.random.default_rng(0).standard_normal((len(S), count))
     with warnings.catch_warnings():
         # Only the vectors of eigenvalues that crowd together are left unsettled, and any will do.

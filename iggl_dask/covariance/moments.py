@@ -179,7 +179,9 @@ def moments_of(
 def corrected(spec: CovarianceSpec, moments: Moments, is_first: bool) -> Moments:
     """Take the hidden factors out of S, and after a first pass settle how much noise can go."""
     if spec.n_factors:
-        loadings = loadings_of(*top_factors(moments.covariance.whole, spec.n_factors))
+        isolated = moments.frozen.isolated
+        values, vectors = top_factors(moments.covariance.whole, spec.n_factors, isolated)
+        loadings = loadings_of(values, vectors, np.count_nonzero(~isolated))
         moments = without_factors(moments, loadings, is_first)
     return with_noise_settled(spec, moments) if is_first else moments
 
@@ -188,7 +190,8 @@ def with_noise_settled(spec: CovarianceSpec, moments: Moments) -> Moments:
     shares = spec.noise_shares * ~moments.frozen.isolated
     if not shares.any():
         return moments
-    room = room_for_noise(moments.complete, shares, moments.weight * spec.rows_per_weight)
+    n = moments.weight * spec.rows_per_weight
+    room = room_for_noise(moments.complete, shares, n, np.flatnonzero(~moments.frozen.isolated))
     shares = shares * min(1.0, room)
     return replace(moments, frozen=replace(moments.frozen, noise_shares=shares))
 

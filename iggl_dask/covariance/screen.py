@@ -5,7 +5,7 @@ chance pair reaches, it grows with the correlation alone, as the surcharge on ra
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,7 +17,6 @@ from iggl_dask._jit import kernel
 from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.chance import Chance, level_of_one_in
 from iggl_dask.covariance.matrix import Covariance, Dense, Pairs, Whole
-from iggl_dask.covariance.unformed import Unformed
 from iggl_dask.passes.ranges import Tails
 
 # For each variable: the pairs that chance alone may bring in, and the most that are kept.
@@ -55,7 +54,7 @@ class Screen:
 
     @staticmethod
     def usual_level(m: int) -> float:
-        return float(-special.ndtri(min(_BY_CHANCE / (m - 1), 0.5)))
+        return float(-special.ndtri(min(_BY_CHANCE / max(m - 1, 1), 0.5)))
 
     def scale(self, S: Covariance) -> np.ndarray:
         """What turns S into the correlations that are sifted."""
@@ -68,19 +67,14 @@ class Screen:
         near = self.beyond(S.strips(self.scale(S)), self.level)
         return self.candidates(self.sift(near, self.level), S)
 
-    def read_held(
-        self, S: Covariance, read: Callable[[Unformed, "Screen"], Sifted]
-    ) -> tuple[Covariance, list[str]]:
-        """What memory can hold of S: all, or if it is unformed its candidates, with a note."""
-        if not isinstance(S, Unformed):
-            return S, []
-        held = self.candidates(read(S, self), S)
+    def note_on(self, held: Candidates) -> str:
         note = f"{held.n_pairs:,} pairs were candidates for edges: those past z = {held.level:.2f}"
-        rise = (
-            f", or a correlation of {held.level / self.n**0.5:.2g} between common columns. The "
-            f"threshold rose from z = {self.level:.2f}, as only {self.most:,} fit"
-        )
-        return held, [f"{note}{rise * (held.level > self.level)}."]
+        if held.level > self.level:
+            note += (
+                f", or a correlation of {held.level / self.n**0.5:.2g} between common columns. The "
+                f"threshold rose from z = {self.level:.2f}, as only {self.most:,} fit"
+            )
+        return f"{note}."
 
     def candidates(self, found: Sifted, S: Whole) -> Candidates:
         """From what all the rows of S gave."""

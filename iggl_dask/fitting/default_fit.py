@@ -182,6 +182,7 @@ def evidence_from(spec: SolveSpec, moments: Moments, n_passes: float) -> Evidenc
         hidden=hidden[hidden.any(axis=1)],
         free=spec.penalty.free,
         forbidden=spec.penalty.forbidden,
+        isolated=moments.frozen.isolated,
     )
 
 

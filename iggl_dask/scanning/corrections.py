@@ -10,6 +10,7 @@ from iggl_dask.covariance.chance import chance_from
 from iggl_dask.covariance.corrections import has_twin, loadings_of, top_factors
 from iggl_dask.covariance.moments import moments_of, with_noise_settled, without_factors
 from iggl_dask.covariance.screen import MOST_CANDIDATES, Screen
+from iggl_dask.covariance.unformed import Unformed
 from iggl_dask.errors import InputError
 from iggl_dask.fitting import w_step
 from iggl_dask.fitting.default_fit import evidence_from
@@ -39,7 +40,8 @@ def scan_of(run: Run, like: Scan | None = None) -> Scan:
 
     A replicate takes the same steps in its task, with their sizes given: see `moments.corrected`.
     """
-    if not isinstance(saved := run.origin, Scan):
+    saved = run.origin
+    if not isinstance(saved, Scan):
         return _corrected(run, _uncorrected(run, run.rows.read_first_pass()), like)
     scan = replace(saved, problem=_with_screen(run, saved.problem), settings=run.settings)
     if not changed_corrections(saved, run.plan):
@@ -49,79 +51,124 @@ def scan_of(run: Run, like: Scan | None = None) -> Scan:
 
 
 def _uncorrected(run: Run, sums: Sums) -> Scan:
-    problem, wanted, noise = run.rows.problem, run.rows.pass_spec.profile, None
+    problem = run.rows.problem
+    pass_spec = run.rows.pass_spec
+    unformed = run.rows.pairs.covariance if sums.margins else None
     try:
-        moments = moments_of(
-            problem.solve_spec, sums, unformed=lambda *given: run.rows.pairs.covariance(*given)
-        )
+        moments = moments_of(problem.solve_spec, sums, unformed=unformed)
     except FloatingPointError as error:
         raise InputError(
             f"The first pass failed: {error}. Keep the default start, anchor and phi."
         ) from error
-    if wanted and sums.profile:
-        fitted = moments.coefficients, moments.covariance.variance, problem.size
-        problem = problem.solving(chance=chance_from(sums.profile, wanted.n_strata, *fitted))
-        scale = absorbed.scale if (absorbed := run.rows.pass_spec.absorbed) else 1.0
-        noise = sums.profile.noise / scale**2 if wanted.is_noisy.any() else None
+    noise = None
+    if pass_spec.profile and sums.profile:
+        chance = chance_from(
+            sums.profile,
+            pass_spec.profile.n_strata,
+            moments.coefficients,
+            moments.covariance.variance,
+            problem.size,
+        )
+        problem = problem.solving(chance=chance)
+        if pass_spec.profile.is_noisy.any():
+            scale = pass_spec.absorbed.scale if pass_spec.absorbed else 1.0
+            noise = sums.profile.noise / scale**2
     return Scan(_with_screen(run, problem), moments, run.settings, noise, sums=sums)
 
 
 def _corrected(run: Run, scan: Scan, like: Scan | None) -> Scan:
     """A checkpoint keeps what "auto" chose, so that it holds for the whole run."""
-    asked = {name: getattr(run.plan.options.method, name) for name in ("factors", "count_noise")}
-    known = (
-        asked | dict(like.corrections if like else {}) | (run.checkpoint.get("corrections") or {})
-    )
+    method = run.plan.options.method
+    known = {"factors": method.factors, "count_noise": method.count_noise}
+    if like:
+        known.update(like.corrections)
+    known.update(run.checkpoint.get("corrections") or {})
+
     scan = _without_factors(run, scan, known["factors"])
-    screen = scan.problem.solve_spec.screen
-    assert screen is not None
-    S, notes = screen.read_held(
-        scan.moments.covariance, lambda *given: run.rows.pairs.read_candidates(*given)
-    )
-    scan = replace(scan, moments=replace(scan.moments, covariance=S))
+    scan = _on_candidates(run, scan)
     scan, multiple = _without_noise(run, scan, known["count_noise"])
     chosen = {"factors": scan.problem.solve_spec.n_factors, "count_noise": multiple}
     if chosen != known:
         run.checkpoint.put("corrections", chosen)
-    return replace(scan, problem=scan.problem.noting(notes), corrections=chosen)
+    return replace(scan, corrections=chosen)
+
+
+def _on_candidates(run: Run, scan: Scan) -> Scan:
+    """Memory holds all of a dense S, and of an unformed one only the candidates."""
+    S = scan.moments.covariance
+    screen = scan.problem.solve_spec.screen
+    if not isinstance(S, Unformed):
+        return scan
+    assert screen is not None
+    held = screen.candidates(run.rows.pairs.read_candidates(S, screen), S)
+    problem = scan.problem.noting([screen.note_on(held)])
+    return replace(scan, problem=problem, moments=replace(scan.moments, covariance=held))
 
 
 def _with_screen(run: Run, problem: Problem) -> Problem:
-    plan, spec, m = run.plan, problem.solve_spec, len(problem.coordinates)
-    n, searches = spec.chance.n if spec.chance else problem.size.n, plan.select == "auto"
-    # A pair with under half of its penalty is hardly ever an edge.
-    level = min(Screen.usual_level(m), plan.least_lam * n**0.5 / 2)
+    plan = run.plan
+    spec = problem.solve_spec
+    m = problem.n_varying
+    n = spec.chance.n if spec.chance else problem.size.n
+    may_search = plan.select == "auto"
     wanted = max(MOST_CANDIDATES * m, _CANDIDATES_PER_EDGE * (plan.n_edges or 0))
-    wanted = min(max(wanted, _ROOM_FOR_A_SEARCH * searches), m * m)
-    most = run.engine.n_held_here(wanted, _BYTES_PER_CANDIDATE)
+    if may_search:
+        wanted = max(wanted, _ROOM_FOR_A_SEARCH)
+    most = run.engine.n_held_here(min(wanted, m * m), _BYTES_PER_CANDIDATE)
+
+    judged = spec.guarded
+    is_open = ~spec.constant
     # A scan must also serve a given λ, at which only guarded pairs are judged by their tails.
-    only_searches = searches and plan.task != "scan"
-    marks = spec.guarded | only_searches, (bands_of(spec.n_nonzero, n) > 0) | (not only_searches)
-    return problem.solving(screen=Screen(n, spec.chance, *marks, spec.penalty.free, most, level))
+    if may_search and plan.task != "scan":
+        judged = ~spec.constant
+        is_open = is_open & (bands_of(spec.n_nonzero, n) > 0)
+    screen = Screen(
+        n=n,
+        chance=spec.chance,
+        judged=judged,
+        is_open=is_open,
+        always=spec.penalty.free,
+        most=most,
+        # A pair with under half of its penalty is hardly ever an edge.
+        level=min(Screen.usual_level(m), plan.least_lam * n**0.5 / 2),
+    )
+    return problem.solving(screen=screen)
 
 
 def _without_factors(run: Run, scan: Scan, count: Any) -> Scan:
     if not count:
         return scan
-    problem, S, spec = scan.problem, scan.moments.covariance.whole, scan.problem.solve_spec
+    problem = scan.problem
+    spec = problem.solve_spec
+    S = scan.moments.covariance.whole
+    isolated = scan.moments.frozen.isolated
     evidence = evidence_from(spec, w_step.completed(spec, scan.moments, None), 1)
     n_vectors = most_factors(evidence) + 1 if count == "auto" else count
     run.engine.progress.update(_COUNTING, 0, None)
-    values, vectors = top_factors(S, n_vectors, partial(remembered, run.checkpoint, "factors"))
-    filled = evidence.observed.whole  # is S, unless cells are missing
-    judged = (values, vectors) if filled is S else top_factors(filled, n_vectors)
+    costly = partial(remembered, run.checkpoint, "factors")
+    values, vectors = top_factors(S, n_vectors, isolated, costly)
+
+    # Factors are judged with any missing cells filled in.
+    filled_values, filled_vectors = values, vectors
+    if evidence.observed is not S:
+        filled_values, filled_vectors = top_factors(evidence.observed.whole, n_vectors, isolated)
     if count == "auto":
-        count = run.engine.solve(factor_count, *factor_trials(evidence, *judged))
+        trial, loadings = factor_trials(evidence, filled_values, filled_vectors)
+        count = run.engine.solve(factor_count, trial, loadings)
     elif run.plan.options.method.factors != "auto":
-        n_real = sum(are_common_causes(evidence, judged[1]))
-        doubt = (
-            f"Only {n_real} of the {count} factors link many variables beyond chance. Removing "
-            'the others can hide edges or make false ones; ask for fewer, or factors="auto".'
-        )
-        problem = problem.noting(warnings=[doubt] * bool(n_real < count))
+        n_real = sum(are_common_causes(evidence, filled_vectors))
+        if n_real < count:
+            doubt = (
+                f"Only {n_real} of the {count} factors link many variables beyond chance. Removing "
+                'the others can hide edges or make false ones; ask for fewer, or factors="auto".'
+            )
+            problem = problem.noting(warnings=[doubt])
     run.engine.progress.finish(_COUNTING)
-    loadings = loadings_of(values[:count], vectors[:count])
-    moments = without_factors(scan.moments, loadings) if count else scan.moments
+
+    moments = scan.moments
+    if count:
+        n_varying = len(evidence.varying)
+        moments = without_factors(moments, loadings_of(values[:count], vectors[:count], n_varying))
     return replace(scan, problem=problem.solving(n_factors=int(count)), moments=moments)
 
 

@@ -126,7 +126,9 @@ def _solve_spec(
         data_scale=table.data_scale,
         variance=np.where(is_exact, 1.0, columns.variance[owners] * table.coordinates.gain**2),
         rounding=_SINGLE_ROUNDING if is_single else 1e-12,
-        guarded=table.of_losses("_is_discrete") & (method.guard_rare and not steps_first),
+        guarded=table.of_losses("_is_discrete")
+        & ~constant
+        & (method.guard_rare and not steps_first),
         steps_first=steps_first,
     )
 

@@ -28,7 +28,9 @@ _NOISE_STEPS = (0.0, 0.25, 0.5, 0.75, 0.875, 1.0)  # of the most that there is r
 _NEGLIGIBLE_SHARE = 0.1  # of a variance; so little noise changes no graph
 _TRIAL_SIZE = 150  # variables; each trial then takes a few hundredths of a second
 _REAL = 3.0  # about the level that makes an edge
-_MOST_FACTORS, _VARIABLES_PER_FACTOR = 30, 8  # more would take the graph's own structure
+# More factors would take the graph's own structure.
+_MOST_FACTORS = 30
+_VARIABLES_PER_FACTOR = 8
 _JUDGED = 500  # variables
 _COUNTS_TRIED = 3  # at the widest gaps between eigenvalues
 
@@ -43,7 +45,7 @@ def noise_multiple(evidence: Evidence) -> float:
         return 0.0
     trial = evidence.read_among(members)
     shares = trial.noise_shares
-    most = min(_MOST_NOISE, room_for_noise(trial.observed, shares, trial.chance.n))
+    most = min(_MOST_NOISE, room_for_noise(trial.observed, shares, trial.chance.n, trial.varying))
     multiples = [most * step for step in _NOISE_STEPS]
     if most * shares.max() < _NEGLIGIBLE_SHARE:
         return 0.0
@@ -62,9 +64,10 @@ def are_common_causes(evidence: Evidence, vectors: np.ndarray) -> np.ndarray:
 
     A pair of near-copies, or the rare words of one row, can make a large eigenvalue too.
     """
-    leading, spread = _leaders(vectors, _VARIABLES_PER_FACTOR), evidence.spread
+    leading = _leaders(vectors, min(_VARIABLES_PER_FACTOR, len(evidence.varying)))
     j, k = (leading[:, ends].ravel() for ends in np.triu_indices(leading.shape[1], 1))
-    levels = evidence.chance.levels(j, k, evidence.observed.read(j, k) / spread[j] / spread[k])
+    correlations = evidence.observed.read(j, k) / evidence.spread[j] / evidence.spread[k]
+    levels = evidence.chance.levels(j, k, correlations)
     medians = np.median(levels.reshape(len(vectors), -1), axis=1)
     return medians > level_of_one_in(max(math.comb(np.count_nonzero(evidence.bands), 2), 20))
 
@@ -76,17 +79,19 @@ def factor_trials(
 
     Many variables are judged by the leading ones of the vectors that stand out.
     """
-    m, members = np.count_nonzero(evidence.bands), np.arange(len(evidence))
+    m = np.count_nonzero(evidence.bands)
+    members = evidence.varying
     stands_out = are_common_causes(evidence, vectors)[:-1]
     # Up to this, an eigenvalue is the sampling noise of independent columns.
     stands_out &= values[:-1] > (1 + math.sqrt(m / evidence.chance.n)) ** 2
     gaps = np.argsort(values[1:] / values[:-1], kind="stable")
     counts = [0, *(1 + gaps[stands_out[gaps]][:_COUNTS_TRIED]).tolist()]
     if len(members) > _JUDGED:
-        each = _JUDGED // max(int(stands_out.sum()), 1)
-        members = np.unique(_leaders(vectors[np.append(stands_out, not stands_out.any())], each))
-    evidence = evidence.read_among(members)
-    return evidence, [loadings_of(values[:count], vectors[:count])[:, members] for count in counts]
+        standing_out = vectors[:-1][stands_out] if stands_out.any() else vectors[-1:]
+        members = np.unique(_leaders(standing_out, _JUDGED // len(standing_out)))
+    n_varying = len(evidence.varying)
+    trials = [loadings_of(values[:n], vectors[:n], n_varying)[:, members] for n in counts]
+    return evidence.read_among(members), trials
 
 
 def factor_count(evidence: Evidence, trials: list[np.ndarray]) -> int:
@@ -100,8 +105,10 @@ def _leaders(vectors: np.ndarray, count: int) -> np.ndarray:
 
 def _score(evidence: Evidence, loadings: np.ndarray | None = None) -> float:
     """PIC of the correlations from `Evidence.read_among`, under W⁻¹ + diag(noise) + LᵀL."""
-    m, hidden = len(evidence), evidence.hidden
-    loadings = np.empty((0, m)) if loadings is None else loadings
+    m = len(evidence)
+    hidden = evidence.hidden
+    if loadings is None:
+        loadings = np.empty((0, m))
     S = evidence.observed.whole.read_among()
     observed = S.plus_outer(loadings, -1.0)
     rest = replace(evidence, observed=observed, hidden=np.vstack([hidden, loadings]))
@@ -128,8 +135,9 @@ def _most_linked(evidence: Evidence) -> np.ndarray:
     Through a variable with a share s of noise, two neighbours correlate by r₁·r₂·s/(1 − s) more
     than a graph on the observed S expects.
     """
-    m, everyone = len(evidence), np.arange(len(evidence))
-    if m < 3:
+    m = len(evidence)
+    everyone = np.arange(m)
+    if len(evidence.varying) < 3:
         return everyone[:0]
     nearest, sizes = closest(evidence.observed, 2)
     # What chance could give does not count, or rare columns would lead.
@@ -141,5 +149,8 @@ def _most_linked(evidence: Evidence) -> np.ndarray:
         return everyone[:0]
     order = np.argsort(-excess, kind="stable")
     order = order[evidence.noise_shares[order] > 0]
-    listed = np.column_stack([order, nearest[order]]).ravel()
-    return np.sort(listed[np.sort(np.unique(listed, return_index=True)[1])][:_TRIAL_SIZE])
+    trios = np.column_stack([order, nearest[order]])
+    is_real = np.column_stack([np.ones(len(order), bool), sizes[order] > 0])
+    listed = trios[is_real]
+    _, first_places = np.unique(listed, return_index=True)
+    return np.sort(listed[np.sort(first_places)][:_TRIAL_SIZE])

@@ -38,7 +38,7 @@ class Correlations:
     matrix: sparse.csr_array
     open_pairs: OpenPairs
     n_unread: int = 0
-    unfilled: np.ndarray | None = None  # the matrix as it was read, once it has been filled in
+    unfilled: sparse.csr_array | None = None  # the matrix before it was filled in, if it was
 
     @classmethod
     def of(cls, evidence: Evidence, team: Team) -> "Correlations":
@@ -60,6 +60,10 @@ class Correlations:
     def __sizeof__(self) -> int:
         return 20 * self.matrix.nnz  # Dask weighs transfers and memory by this
 
+    @property
+    def as_read(self) -> sparse.csr_array:
+        return self.matrix if self.unfilled is None else self.unfilled
+
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return entries(self.matrix, rows, columns)
 
@@ -71,7 +75,7 @@ class Correlations:
     def table_at(self, evidence: Evidence, keys: np.ndarray) -> PairTable:
         """Some of its pairs, as they were read."""
         j, k = ends_of(keys)
-        values = self.at(j, k) if self.unfilled is None else self.unfilled[j, k]
+        values = entries(self.as_read, j, k)
         return PairTable(keys, values * evidence.spread[j] * evidence.spread[k])
 
     def with_table(self, evidence: Evidence, table: PairTable) -> "Correlations":

@@ -26,12 +26,18 @@ class Evidence:
     hidden: np.ndarray
     free: sparse.csr_array | None = None  # pairs that are edges in any case
     forbidden: sparse.csr_array | None = None
+    isolated: np.ndarray | None = None  # marks the constant columns
 
     def __len__(self) -> int:
         return len(self.bands)
 
     def __sizeof__(self) -> int:
         return self.observed.__sizeof__() + self.chance.cumulants.nbytes  # for Dask
+
+    @cached_property
+    def varying(self) -> np.ndarray:
+        """The columns that are not constant. Only these count in any choice."""
+        return np.arange(len(self)) if self.isolated is None else np.flatnonzero(~self.isolated)
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -43,7 +49,8 @@ class Evidence:
         rarity = np.minimum(self.chance.own_skewness / self.chance.n**0.5, 1)
         ridge = _LEAST_RIDGE + _RIDGE * np.sqrt(rarity)
         # The slope lets their order, and not rounding error, decide between equal columns.
-        return ridge * np.linspace(1, 1.001, len(self))
+        ridge[self.varying] *= np.linspace(1, 1.001, len(self.varying))
+        return ridge
 
     @cached_property
     def settled(self) -> sparse.csr_array:

@@ -26,7 +26,7 @@ _STEPS_WITHOUT_EDGES = 30  # ample unless there are only two or three columns
 
 
 def has_filling(evidence: Evidence) -> bool:
-    return len(evidence.hidden) > 0 and len(evidence) < UNFILLED_FROM
+    return len(evidence.hidden) > 0 and len(evidence.varying) < UNFILLED_FROM
 
 
 def filled_without_edges(evidence: Evidence, known: Correlations) -> Correlations:
@@ -59,9 +59,11 @@ def has_moved(before: Correlations, after: Correlations, n: float) -> bool:
 
 def _filled(evidence: Evidence, known: Correlations, precision: sparse.csr_array) -> Correlations:
     """One step of EM, from a definite W on the scale of `known`."""
-    latent = known.matrix.toarray() if known.unfilled is None else known.unfilled
-    noise = evidence.noise_shares
-    along = np.linalg.qr((evidence.hidden / evidence.spread).T).Q
+    varying = evidence.varying
+    latent = known.as_read[varying][:, varying].toarray()
+    precision = precision[varying][:, varying]
+    noise = evidence.noise_shares[varying]
+    along = np.linalg.qr((evidence.hidden / evidence.spread).T[varying]).Q
     if noise.any():
         times_inverse, _ = noisy_inverse(precision, noise)
         weights = times_inverse(along)
@@ -73,8 +75,10 @@ def _filled(evidence: Evidence, known: Correlations, precision: sparse.csr_array
     shared = (latent + np.diag(noise)) @ estimator
     half = (along @ (estimator.T @ shared + uncertainty) / 2 - shared) @ along.T
     half *= np.interp(len(latent), (_FILLED_UP_TO, UNFILLED_FROM), (1, 0))
-    filled = latent + (half + half.T)
+    change = half + half.T
     # A direction that is nearly one variable hides it altogether, and would shrink it away.
-    if (filled.diagonal() < _LEAST_KEPT * latent.diagonal()).any():
-        filled = latent
-    return replace(known, matrix=sparse.csr_array(filled), unfilled=latent)
+    if (latent.diagonal() + change.diagonal() < _LEAST_KEPT * latent.diagonal()).any():
+        return replace(known, matrix=known.as_read, unfilled=known.as_read)
+    places = varying.repeat(len(varying)), np.tile(varying, len(varying))
+    matrix = known.as_read + sparse.csr_array((change.ravel(), places), known.matrix.shape)
+    return replace(known, matrix=matrix, unfilled=known.as_read)

@@ -59,7 +59,9 @@ class Question:
     def first_pairs(self) -> np.ndarray:
         """The keys of the pairs that `begin` takes from S. It has no use for any others."""
         if filling.has_filling(self.evidence):
-            return keys_of(*np.tril_indices(len(self.evidence), -1))
+            varying = self.evidence.varying
+            j, k = np.tril_indices(len(varying), -1)
+            return keys_of(varying[j], varying[k])
         if self.within is None:
             return NO_PAIRS.keys
         return np.sort(keys_of(*pairs_in(self.within)))
@@ -122,7 +124,7 @@ def begin(question: Question, team: Team) -> Search:
 
     if filling.has_filling(evidence) and question.within is not None:
         start = replace(start, known=filling.filled_by(evidence, known, question.within))
-    elif filling.has_filling(evidence) and len(evidence) < _ONE_START_FROM:
+    elif filling.has_filling(evidence) and len(evidence.varying) < _ONE_START_FROM:
         second = replace(start, known=filling.filled_without_edges(evidence, known))
         ends = [_to_the_end(_prepared(each, team), team) for each in (start, second)]
         return min(ends, key=_size_and_misfit)
@@ -258,5 +260,5 @@ def _prepared(search: Search, team: Team) -> Search:
 
 def _size_and_misfit(search: Search) -> float:
     """Of two ends, the one with fewer edges and smaller residuals is the better."""
-    n_entries = len(search.question.evidence) + search.tests.edges.nnz
+    n_entries = len(search.question.evidence.varying) + search.tests.edges.nnz
     return float(n_entries * search.standing.thresholds.dispersions.max())

@@ -97,8 +97,8 @@ class Slots:
 
 def _most_neighbours(evidence: Evidence, n_wishes: np.ndarray) -> int:
     most = min(_MOST_NEIGHBOURS, int(_NEIGHBOURS_PER_ROW * evidence.chance.n))
-    room = max(_ROOM, _ROOM_PER_VARIABLE * len(evidence))
-    while np.square(np.minimum(n_wishes, most + 1)).sum() > room:
+    room = max(_ROOM, _ROOM_PER_VARIABLE * len(evidence.varying))
+    while np.square(np.minimum(n_wishes[evidence.varying], most + 1)).sum() > room:
         most = int(0.9 * most)
     return max(most, _FEWEST_NEIGHBOURS)
 

@@ -112,21 +112,25 @@ def nearness(scan: Scan, points: Sequence[Point], error: float = 1.0) -> Nearnes
 
 
 def keeps_all(problem: Problem) -> bool:
-    return math.comb(len(problem.coordinates), 2) <= _FEWEST_PAIRS
+    return math.comb(problem.n_varying, 2) <= _FEWEST_PAIRS
 
 
 def kept_pairs(problem: Problem, near: Nearness) -> sparse.csr_array:
     """The diagonal and the nearest pairs, as many as are needed or cheap."""
-    m, route = len(problem.coordinates), problem.route
+    m = len(problem.coordinates)
+    route = problem.route
     if keeps_all(problem):
-        return sparse.csr_array(np.tri(m, dtype=bool))
-    needed = min(int(np.sum(near.distance < route.needed_within)), _MOST_PAIRS)
-    count = max(needed, route.nearest_pairs * m, _FEWEST_PAIRS)
-    kept = (np.arange(len(near.rows)) < count) | (near.distance <= _BESIDE_EDGES)
-    if route.own_pairs:  # or common columns' indirect correlations would take up all the room
-        kept |= best_of_each(near.rows, near.columns, -near.distance, m, route.own_pairs)
-    ends = (np.append(each[kept], np.arange(m)) for each in near[:2])
-    return sparse.csr_array((np.ones(kept.sum() + m, bool), tuple(ends)), (m, m))
+        varying = np.flatnonzero(~problem.solve_spec.constant)
+        rows, columns = (varying[ends] for ends in np.tril_indices(len(varying), -1))
+    else:
+        needed = min(int(np.sum(near.distance < route.needed_within)), _MOST_PAIRS)
+        count = max(needed, route.nearest_pairs * problem.n_varying, _FEWEST_PAIRS)
+        kept = (np.arange(len(near.rows)) < count) | (near.distance <= _BESIDE_EDGES)
+        if route.own_pairs:  # or common columns' indirect correlations would take up all the room
+            kept |= best_of_each(near.rows, near.columns, -near.distance, m, route.own_pairs)
+        rows, columns = near.rows[kept], near.columns[kept]
+    ends = np.append(rows, np.arange(m)), np.append(columns, np.arange(m))
+    return sparse.csr_array((np.ones(len(rows) + m, bool), ends), (m, m))
 
 
 def n_batches_for(pairs: sparse.csr_array, n_units: int) -> int:

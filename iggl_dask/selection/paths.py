@@ -43,7 +43,7 @@ def run_path(runner: Runner, stop_past_best: bool = False) -> tuple[GraphPath, l
     max_edges = options.max_edges
     if lams is None:
         lams = remembered(runner.run.checkpoint, "grid", lambda: _grid(scan, options.n_lams))
-        max_edges = max_edges or problem.route.path_edges * len(problem.names)
+        max_edges = max_edges or problem.route.path_edges * problem.n_varying_names
 
     criterion = select if stop_past_best and select in ("pic", "ebic") else None
     if needs_scoring_covariance(scan):
@@ -67,7 +67,7 @@ def run_path(runner: Runner, stop_past_best: bool = False) -> tuple[GraphPath, l
             f"The path ends after {len(points)} of {len(lams)} points, where it passes "
             f"{max_edges:,} edges; max_edges (--max-edges) moves that end."
         )
-    doubts += _doubts(scores, select, selected, len(problem.names))
+    doubts += _doubts(scores, select, selected, problem.n_varying_names)
 
     make = GraphMaker(replace(scan, problem=problem), read_support(runner.run.origin, points))
     graphs = [

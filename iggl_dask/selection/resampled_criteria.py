@@ -123,7 +123,9 @@ def stars(runner: Runner, points: Sequence[Point]) -> tuple[np.ndarray, Problem]
     batches, problem = batches_for(runner, points, share)
     if batches:
         share = round(share * len(batches)) / len(batches)
-    most_edges = _DENSER_ALLOWED * max(len(problem.names), *(point.n_edges for point in points))
+    most_edges = _DENSER_ALLOWED * max(
+        problem.n_varying_names, *(point.n_edges for point in points)
+    )
     sequences = [
         FitSequence(
             f"stars-{number}",
@@ -142,7 +144,6 @@ def stars(runner: Runner, points: Sequence[Point]) -> tuple[np.ndarray, Problem]
         seen_edges.add(converged)
     shares = seen_edges.counts / len(sequences)
     varying = 2 * (shares.sum(axis=1) - (shares * shares).sum(axis=1))
-    n_varying = np.unique(problem.solve_spec.owners[~problem.solve_spec.constant]).size
-    instability = np.maximum.accumulate(varying / max(1, math.comb(n_varying, 2)))
+    instability = np.maximum.accumulate(varying / max(1, math.comb(problem.n_varying_names, 2)))
     instability[reach:] = np.nan
     return instability, problem

@@ -48,7 +48,7 @@ def _with_table(scan: Scan, table: PairTable) -> Scan:
 def _penalised_guides(runner: Runner) -> list[Point]:
     """The graphs that it is made for, beside the default one."""
     plan = runner.run.plan
-    m = len(runner.scan.names)
+    m = runner.scan.problem.n_varying_names
     sequences = []
     for per_variable in runner.scan.problem.route.scan_edges:
         n_edges = min(int(per_variable * m), math.comb(m, 2) // 2)

@@ -110,7 +110,7 @@ def _searched(
     fit = searched_pass.fit
     S = searched_pass.moments.covariance
     # A search among few variables is over in a moment, and its rounds are not worth their files.
-    is_long = len(searched_pass.question.evidence) >= UNFILLED_FROM
+    is_long = len(searched_pass.question.evidence.varying) >= UNFILLED_FROM
     saved = _SavedRounds(run.checkpoint if is_long else Checkpoint(), fit.name)
     standing, tables = saved.load(fit.n_passes)
     progress = run.engine.progress

@@ -19,13 +19,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:.* the empty graph")
 def test_eigenvalues_and_the_room_for_noise_match_numpy(m):
     S, shares = covariance(3 * m, m, 0), np.random.default_rng(0).uniform(0.1, 0.9, m)
     correlation = S / np.sqrt(np.outer(S.diagonal(), S.diagonal()))
-    loadings = corrections.loadings_of(*corrections.top_factors(Dense.of(S), 2))
+    loadings = corrections.loadings_of(
+        *corrections.top_factors(Dense.of(S), 2, np.zeros(m, bool)), m
+    )
     before, after = (
         np.linalg.eigvalsh(C) for C in (correlation, correlation - loadings.T @ loadings)
     )
     np.testing.assert_allclose(after, np.sort([*before[:-2], *[before[:-2].mean()] * 2]), atol=1e-6)
     most = np.linalg.eigvalsh(correlation / np.sqrt(np.outer(shares, shares)))[0]
-    assert 0.85 * most < corrections.room_for_noise(Dense.of(S), shares, 3 * m) < most
+    assert 0.85 * most < corrections.room_for_noise(Dense.of(S), shares, 3 * m, np.arange(m)) < most
 
 
 def test_noise_goes_back_into_a_precision_matrix():

@@ -70,7 +70,7 @@ def run_comparison(run: Run, scan: Scan) -> Comparison:
     measured = _measured(scan, point, groups, margins, is_comparable, are_paired)
     _check_batches(labels, measured.sizes)
     strengths, strength_p_value = _strengths(measured, point)
-    edges = _edge_table(pooled, labels, measured, groups.support)
+    edges = _edge_table(pooled, labels, measured, groups.support, scan.problem.n_varying_names)
     shared_rows = shared_rows_of(run.origin, edge_ends(pooled.names, edges))
 
     lacking = np.array(pooled.names, object)[~is_comparable].tolist()
@@ -188,7 +188,11 @@ def _strengths(measured: _Measured, pooled: Point) -> tuple[list[float], float]:
 
 
 def _edge_table(
-    pooled: Graph, labels: list[object], measured: _Measured, of_groups: sparse.csr_array
+    pooled: Graph,
+    labels: list[object],
+    measured: _Measured,
+    of_groups: sparse.csr_array,
+    n_varying: int,
 ) -> pd.DataFrame:
     owners = pooled.owners
     m = len(pooled.names)
@@ -214,6 +218,8 @@ def _edge_table(
 
     pooled_first, pooled_second, _ = edge_list(pooled.precision, owners)
     is_shared = np.isin(first * m + second, pooled_first * m + pooled_second)
-    table["q_value"] = q_values(table["p_value"].to_numpy(), is_shared, len(pooled_first), m)
+    table["q_value"] = q_values(
+        table["p_value"].to_numpy(), is_shared, len(pooled_first), n_varying
+    )
     order = np.lexsort((-table["difference"].abs(), table["p_value"], table["q_value"]))
     return table.iloc[order].reset_index(drop=True)
