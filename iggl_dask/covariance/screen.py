@@ -14,13 +14,14 @@ import numpy as np
 from scipy import sparse, special
 
 from iggl_dask._jit import kernel
-from iggl_dask.covariance.candidates import Candidates
+from iggl_dask.covariance.candidates import Candidates, best_of_each, untied
 from iggl_dask.covariance.chance import Chance, level_of_one_in
 from iggl_dask.covariance.matrix import Covariance, Dense, Pairs, Whole
 from iggl_dask.passes.ranges import Tails
 
 # For each variable: the pairs that chance alone may bring in, and the most that are kept.
-_BY_CHANCE, MOST_CANDIDATES = 64, 128
+_BY_CHANCE = 64
+MOST_CANDIDATES = 128
 _STEP = 1.02  # levels rise by this factor, so that the last one does not depend on the tiling
 
 
@@ -31,7 +32,7 @@ class Sifted(NamedTuple):
     columns: np.ndarray
     correlations: np.ndarray
     scores: np.ndarray
-    level: float
+    level: float  # all pairs past it are here
 
     def __sizeof__(self) -> int:
         return 20 * len(self.rows)  # Dask weighs transfers and memory by this
@@ -51,10 +52,17 @@ class Screen:
     always: sparse.csr_array | None  # pairs that are kept in any case
     most: int  # the level rises until no more pairs than this are left
     level: float  # to start from
+    # Each variable keeps so many of its best pairs however far the level rises. So a clique of
+    # near-copies can take up the common room, but cannot crowd out the others' edges.
+    n_own: int = 0
 
     @staticmethod
     def usual_level(m: int) -> float:
         return float(-special.ndtri(min(_BY_CHANCE / max(m - 1, 1), 0.5)))
+
+    def least_score(self, found: Sifted) -> float:
+        """What a further pair needs to stand a chance, once these have been found."""
+        return self.level if self.n_own else found.level
 
     def scale(self, S: Covariance) -> np.ndarray:
         """What turns S into the correlations that are sifted."""
@@ -74,22 +82,25 @@ class Screen:
                 f", or a correlation of {held.level / self.n**0.5:.2g} between common columns. The "
                 f"threshold rose from z = {self.level:.2f}, as only {self.most:,} fit"
             )
+            if self.n_own:
+                note += f". Each variable also kept its own best {self.n_own}"
         return f"{note}."
 
     def candidates(self, found: Sifted, S: Whole) -> Candidates:
         """From what all the rows of S gave."""
-        m, spread = len(S), np.sqrt(S.variance)
+        m = len(S)
+        spread = np.sqrt(S.variance)
         values = found.correlations * spread[found.rows] * spread[found.columns]
         lower = sparse.csr_array((values, (found.rows, found.columns)), (m, m))
-        if self.always is not None and (absent := sparse.tril(self.always, -1) > (lower != 0)).nnz:
-            ends = np.array(absent.nonzero(), np.int32)
-            listed = np.append(values, S.read(*ends)), tuple(np.hstack([found[:2], ends]))
-            lower = sparse.csr_array(listed, (m, m))
-        # A rare pair's penalty is a standard error under what its level would ask.
-        least_lam = (found.level + min(found.level, 1) * bool(self.judged.any())) / math.sqrt(
-            self.n
-        )
-        return Candidates(S.variance, lower, found.level, least_lam, source=S)
+        if self.always is not None:
+            j, k = (sparse.tril(self.always, -1) > (lower != 0)).nonzero()
+            if len(j):
+                ends = np.append(found.rows, j), np.append(found.columns, k)
+                lower = sparse.csr_array((np.append(values, S.read(j, k)), ends), (m, m))
+        least_level = found.level
+        if self.judged.any():  # a rare pair's penalty is a standard error under its level's
+            least_level += min(found.level, 1)
+        return Candidates(S.variance, lower, found.level, least_level / math.sqrt(self.n), source=S)
 
     def beyond(
         self, strips: Iterable[tuple[np.ndarray, np.ndarray]], level: float
@@ -100,28 +111,37 @@ class Screen:
             yield rows[found // block.shape[1]], found % block.shape[1], block.ravel()[found]
 
     def sift(self, correlations: Iterable[Pairs], level: float) -> Sifted:
-        parts, count = [Sifted.nothing(level)], 0
+        parts = [Sifted.nothing(level)]
+        n_fresh = 0
         for j, k, values in correlations:
             scores = self._scores(j, k, values).astype(np.float32)
             kept = np.flatnonzero(scores > level)
             j, k = j[kept], k[kept]
             high, low = np.array([np.maximum(j, k), np.minimum(j, k)], np.int32)
             parts.append(Sifted(high, low, values[kept], scores[kept], level))
-            if (count := count + len(j)) > 1.5 * self.most:
+            n_fresh += len(kept)
+            if n_fresh > self.most / 2 and n_fresh + len(parts[0].rows) > 1.5 * self.most:
                 parts = [self.joined(parts)]
-                level, count = parts[0].level, len(parts[0].rows)
+                level = self.least_score(parts[0])
+                n_fresh = 0
         return self.joined(parts)
 
     def joined(self, parts: Sequence[Sifted]) -> Sifted:
         """All parts, at the lowest level that leaves few enough pairs."""
         level = max(part.level for part in parts)
+        rows = np.concatenate([part.rows for part in parts])
+        columns = np.concatenate([part.columns for part in parts])
+        correlations = np.concatenate([part.correlations for part in parts])
         scores = np.concatenate([part.scores for part in parts])
         if len(scores) > self.most:
-            least = float(np.partition(scores, -self.most - 1)[-self.most - 1])
-            level = _STEP ** math.ceil(math.log(least, _STEP)) if least > level else level
-        kept = np.flatnonzero(scores > level)
-        rows, columns, values = (np.concatenate([p[k] for p in parts])[kept] for k in range(3))
-        return Sifted(rows, columns, values, scores[kept], level)
+            first_left_out = float(np.partition(scores, -self.most - 1)[-self.most - 1])
+            if first_left_out > level:
+                level = _STEP ** math.ceil(math.log(first_left_out, _STEP))
+        kept = scores > level
+        if self.n_own and not kept.all():
+            m = len(self.is_open)
+            kept |= best_of_each(rows, columns, untied(scores, rows, columns, m), m, self.n_own)
+        return Sifted(rows[kept], columns[kept], correlations[kept], scores[kept], level)
 
     def tails(self, level: float, *ranges: np.ndarray) -> Tails:
         """A test that spares scoring most pairs of two ranges of columns."""
@@ -136,7 +156,8 @@ class Screen:
         return level_of_one_in(math.comb(n_judged, 2)) if n_judged > 1 else None
 
     def _scores(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-        scores, top = np.abs(values) * math.sqrt(self.n), self._top
+        scores = np.abs(values) * math.sqrt(self.n)
+        top = self._top
         if self.chance is None or top is None:
             return scores
         judged = np.flatnonzero(self.judged[rows] & self.judged[columns])

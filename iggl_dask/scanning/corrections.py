@@ -31,7 +31,8 @@ from iggl_dask.search.thresholds import bands_of
 
 _COUNTING = "Finding hidden factors"
 _CANDIDATES_PER_EDGE = 20
-_ROOM_FOR_A_SEARCH = 2**22  # pairs, so that a block of near-copies does not crowd out all others
+_ROOM_FOR_A_SEARCH = 2**22  # pairs, however few the variables
+_OWN_CANDIDATES = 64  # of each variable, beside those; but no more than half as many in all
 _BYTES_PER_CANDIDATE = 300  # twice what a solve holds of each
 
 
@@ -131,6 +132,7 @@ def _with_screen(run: Run, problem: Problem) -> Problem:
         most=most,
         # A pair with under half of its penalty is hardly ever an edge.
         level=min(Screen.usual_level(m), plan.least_lam * n**0.5 / 2),
+        n_own=min(_OWN_CANDIDATES, most // (2 * m) + 1) if may_search else 0,
     )
     return problem.solving(screen=screen)
 

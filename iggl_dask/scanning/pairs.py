@@ -68,7 +68,7 @@ class Pairs(ABC):
         saved_at = time.monotonic()
         steps = self._steps(S, screen, done) if done < m else ()
         for step in steps:
-            tasks += step.tasks_at(found.level)
+            tasks += step.tasks_at(screen.least_score(found))
             if step.stop < m and len(tasks) < _TASKS_PER_SLOT * engine.slots:
                 continue
             engine.progress.update(_FINDING, done, m)

@@ -149,9 +149,9 @@ class GraphMaker:
         least = point.tallies.get("least", 0)
         if least > _HIGH_CORRELATION and least * self._problem.size.n**0.5 > _HIGH_LEVEL:
             doubts.append(
-                f"So many pairs correlate strongly that only those past {least:.2f} were "
-                "candidates, and edges may be missing. Leave out columns that repeat others, or "
-                'remove common causes with factors="auto" (--factors auto).'
+                f"So many pairs correlate strongly that under {least:.2f} only each variable's "
+                "best few were candidates, and edges may be missing. Leave out columns that repeat "
+                'others, or remove common causes with factors="auto" (--factors auto).'
             )
         if n_unread := int(point.tallies.get("unread", 0)):
             doubts.append(

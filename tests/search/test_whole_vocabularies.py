@@ -8,6 +8,7 @@ import iggl_dask as ig
 from benchmarks import search as measured
 from iggl_dask.covariance.chance import Chance
 from iggl_dask.covariance.matrix import Dense
+from iggl_dask.covariance.screen import Screen
 from iggl_dask.glasso.wide.newton import Newton
 from iggl_dask.scanning import corrections
 from iggl_dask.search import precision, slots
@@ -136,6 +137,36 @@ def test_candidates_that_were_crowded_out_are_warned_of(monkeypatch):
     monkeypatch.setattr(corrections, "MOST_CANDIDATES", 1)
     with pytest.warns(ig.IgglWarning, match="So many pairs correlate strongly"):
         ig.fit(latent(2000, 30), "gaussian")
+
+
+@pytest.mark.filterwarnings("ignore:So many pairs", "ignore:.*passages")
+@pytest.mark.parametrize("route", ["dense", "wide"])
+def test_a_clique_cannot_crowd_out_the_other_variables(route, monkeypatch):
+    """Six rows have the same 700 rare words, whose pairs are more than there is room for."""
+    monkeypatch.setattr(corrections, "_ROOM_FOR_A_SEARCH", 0)
+    rng = np.random.default_rng(0)
+    words = rng.poisson(0.015, (3000, 400)) + rng.poisson(0.004, (3000, 200)).repeat(2, axis=1)
+    with_clique = sparse.block_diag([words, np.ones((6, 700), int)], "csr")
+    plain, graph = edge_set(ig.fit(words)), ig.fit(with_clique, route=route)
+    assert len(plain & edge_set(graph)) > 0.95 * len(plain) > 150
+    assert "So many pairs correlate strongly" in " ".join(graph.warnings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_candidates_do_not_depend_on_how_the_pairs_arrive(seed):
+    rng, m = np.random.default_rng(seed), 60
+    j, k = np.tril_indices(m, -1)
+    values = np.where(j < 30, 0.9, rng.uniform(-0.5, 0.5, len(j)))
+    screen = Screen(100, None, np.zeros(m, bool), np.ones(m, bool), None, 200, 1.0, n_own=3)
+    parts = [
+        (j[some], k[some], values[some]) for some in np.array_split(rng.permutation(len(j)), 30)
+    ]
+    found = screen.joined([screen.sift(parts[:11], 1.0), screen.sift(parts[11:], 1.0)])
+    sizes = np.zeros((m, m))
+    sizes[j, k] = sizes[k, j] = np.abs(values)
+    best = np.argsort(-sizes, axis=1, kind="stable")[:, :3]
+    expected = {(max(a, b), min(a, b)) for a in range(m) for b in best[a]}
+    assert found.level > 9 and set(zip(found.rows, found.columns, strict=True)) == expected
 
 
 def test_a_solve_that_makes_no_progress_ends_with_a_warning(monkeypatch):
