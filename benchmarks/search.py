@@ -41,11 +41,16 @@ def edges_of(data: Any, **options: Any) -> set[tuple[str, str]]:
 
 
 def holding(graph: ig.Graph, others: sparse.csr_array) -> np.ndarray:
+    return holding_pairs(*edge_list(graph.precision), others)
+
+
+def holding_pairs(
+    j: np.ndarray, k: np.ndarray, sizes: np.ndarray, others: sparse.csr_array
+) -> np.ndarray:
     """Whether each edge's words meet in other rows more or less than their lengths explain.
 
     That is a one-sided Poisson test at 2.5%, and cannot tell a direct link from an indirect one.
     """
-    j, k, sizes = edge_list(graph.precision)
     present, expected = sparse.csr_array(others > 0, dtype=float), np.zeros(len(j))
     # Each stratum has a like share of the words, so that the few long rows get their own.
     order = np.argsort(lengths := others.sum(axis=1), kind="stable")

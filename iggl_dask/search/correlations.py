@@ -45,17 +45,14 @@ class Correlations:
         """With the candidates alone."""
         parts = list(evidence.observed.all_pairs(1 / evidence.spread))
         j, k, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        chance = evidence.chance.unfilled()
-        levels = np.full(len(j), np.inf)
-
-        def find_levels(some: slice) -> None:
-            rare = some.start + np.flatnonzero(evidence.chance.are_rare(j[some], k[some]))
-            levels[rare] = chance.levels(j[rare], k[rare], values[rare])
-
-        team.over_count(find_levels, len(j))
+        levels = team.over_count(
+            lambda some: _levels_alone(evidence, j[some], k[some], values[some]), len(j)
+        )
         latent_variances = sparse.diags_array(1 - evidence.noise_shares, format="csr")
         matrix = mirrored(j, k, values, len(evidence)) + latent_variances
-        return cls(matrix, OpenPairs(j.astype(np.int32), k.astype(np.int32), levels))
+        return cls(
+            matrix, OpenPairs(j.astype(np.int32), k.astype(np.int32), np.concatenate(levels))
+        )
 
     def __sizeof__(self) -> int:
         return 20 * self.matrix.nnz  # Dask weighs transfers and memory by this
@@ -86,8 +83,7 @@ class Correlations:
         values = table.values / evidence.spread[j] / evidence.spread[k]
         is_usable = np.abs(values) > 0
         added = mirrored(j, k, np.where(is_usable, values, _AS_ZERO), len(evidence))
-        # These are no candidates, but two causes of one effect are linked only given it.
-        opened = np.flatnonzero(is_usable & ~evidence.chance.are_rare(j, k))
+        opened = np.flatnonzero(is_usable & _opens_once_read(evidence, j, k))
         further = OpenPairs(j[opened], k[opened], np.full(len(opened), np.inf))
         return replace(
             self,
@@ -95,6 +91,20 @@ class Correlations:
             open_pairs=OpenPairs.joined([self.open_pairs, further]),
             n_unread=self.n_unread + int(np.isnan(values).sum()),
         )
+
+
+def _levels_alone(
+    evidence: Evidence, j: np.ndarray, k: np.ndarray, correlations: np.ndarray
+) -> np.ndarray:
+    levels = np.full(len(j), np.inf)
+    rare = np.flatnonzero(evidence.chance.are_rare(j, k))
+    levels[rare] = evidence.chance.unfilled().levels(j[rare], k[rare], correlations[rare])
+    return levels
+
+
+def _opens_once_read(evidence: Evidence, j: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """Such a pair is no candidate, but two causes of one effect are linked only given it."""
+    return ~evidence.chance.are_rare(j, k)
 
 
 def distinct(keys: np.ndarray) -> np.ndarray:

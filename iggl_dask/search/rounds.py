@@ -33,7 +33,9 @@ from iggl_dask.search.trials import Absent
 
 FIRST_LEVEL = 2.0  # until there are thresholds
 _TRIED_FROM = 0.84  # of the level; the exact test may yet lift a pair
-_FIRST_TRIALS = 2  # for each variable, and one more in each round; each explains some of the others
+# For each variable, and in each further round. They are few, as each explains some of the others.
+_FIRST_TRIALS = 2
+_MORE_TRIALS = 1
 _WORTH_ANOTHER = 0.005  # the share of new edges in a round
 # The rounds of growth: in any case; while edges are swapped; and while they become more.
 _FEWEST_GROWING = 3
@@ -237,7 +239,7 @@ def _with_trials(search: Search, team: Team) -> Search:
     if standing.is_growing:
         evidence = search.question.evidence
         absent = Absent(evidence, search.known, search.tests, standing.thresholds, n_trials)
-        trials = absent.likeliest(_FIRST_TRIALS + standing.number, _TRIED_FROM, team)
+        trials = absent.likeliest(_FIRST_TRIALS + _MORE_TRIALS * standing.number, _TRIED_FROM, team)
         coming = coming + trials
         n_trials = n_trials + trials
     standing = replace(standing, number=standing.number + 1, coming=coming, n_trials=n_trials)

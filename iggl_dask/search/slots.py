@@ -59,8 +59,7 @@ class Slots:
         j, k = pairs_in(edges)
         is_free = entries(evidence.settled, j, k)
         correlations = known.at(j, k)
-        # The linear model cannot follow a rare pair that its neighbours would turn round.
-        signs = np.sign(correlations) * (evidence.chance.are_rare(j, k) & ~is_free)
+        signs = np.sign(correlations) * (keeps_its_sign(evidence, j, k) & ~is_free)
 
         # Each edge wants a slot at both ends, and each variable one for itself.
         everyone = np.arange(m, dtype=np.int32)
@@ -93,6 +92,16 @@ class Slots:
 
     def __sizeof__(self) -> int:
         return 50 * len(self.owners)  # Dask weighs transfers and memory by this
+
+
+def keeps_its_sign(evidence: Evidence, j: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """The linear model cannot follow a rare pair that its neighbours would turn round."""
+    return evidence.chance.are_rare(j, k)
+
+
+def _goes_without_proxy(evidence: Evidence, j: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """A proxy would lend a rare pair the rows of another."""
+    return evidence.chance.are_rare(j, k)
 
 
 def _most_neighbours(evidence: Evidence, n_wishes: np.ndarray) -> int:
@@ -131,8 +140,8 @@ def proxies_of(evidence: Evidence, slots: Slots, slopes: sparse.csr_array) -> Pr
     weights[variables[is_term], rank[is_term]] = listed.data[chosen[is_term]]
 
     terms, weights = terms[slots.members], weights[slots.members]
-    is_rare = evidence.chance.are_rare(slots.owners, slots.members)
-    weights[is_rare | (slots.members == slots.owners)] = 0.0
+    is_plain = _goes_without_proxy(evidence, slots.owners, slots.members)
+    weights[is_plain | (slots.members == slots.owners)] = 0.0
     slot, term = np.nonzero(weights)
     is_regressor = entries(slots.marks, slots.owners[slot], terms[slot, term])
     weights[slot[is_regressor], term[is_regressor]] = 0.0

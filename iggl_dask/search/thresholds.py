@@ -5,24 +5,29 @@ bands. Judged together, the many pairs of rare columns would set the common ones
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
 from iggl_dask.search.evidence import Evidence
+from iggl_dask.search.patterns import order_of
 
-_FIRST_BAND, _BAND_RATIO = 2, 4  # in rows: the bands start at 2, 8, 32, 128 and so on
-# A column is common in 128 rows or more, and among very many rows in 1 of 64. So is any that fills
-# a quarter of them. Common columns all lie in one band.
-_COMMON_ROWS, _COMMON_SHARES = 128, (1 / 64, 1 / 4)
+# In rows: the bands start at 2, 8, 32, 128 and so on.
+_FIRST_BAND = 2
+_BAND_RATIO = 4
+# Common columns all lie in one band. A column is common from so many rows, kept within these shares.
+_COMMON_ROWS = 128
+_LEAST_COMMON_SHARE = 1 / 64
+_MOST_COMMON_SHARE = 1 / 4
 # The rule controls the false share on average. Aiming lower keeps a single graph under `fdr`.
 _AIM = 0.6
+_FEW_EDGES = 100  # while a graph has fewer, its families share one false discovery rate
 _TWIN_SIZE = 0.3  # larger edges count as this, or a few near-twins would make all others look small
+_NEARBY_WEIGHT = 100  # edges: in a family's typical size, the nearby families count as so many
 # Where there are faint links between all pairs, the typical size is at least so many times theirs.
 _OVER_BACKGROUND = 27
 SPARED = 0.88  # of its level: what an edge of common columns needs while the graph grows
-_MANY = 100  # edges. With so many, a family stands half on its own and half with the others
 
 
 class Goal(NamedTuple):
@@ -40,10 +45,10 @@ class Thresholds:
 
     @classmethod
     def lowest(cls, bands: np.ndarray, level: float) -> "Thresholds":
-        ones = np.ones((bands.max() + 1,) * 2)
-        levels = level * ones
+        shape = (bands.max() + 1,) * 2
+        levels = np.full(shape, level)
         levels[0] = levels[:, 0] = np.inf
-        return cls(levels, 0 * ones, ones)
+        return cls(levels, sizes=np.zeros(shape), dispersions=np.ones(shape))
 
     def eased(self, share: float) -> "Thresholds":
         """With this share of the common columns' level. Rarer ones reach theirs at `SPARED`.
@@ -57,23 +62,13 @@ class Thresholds:
 
 def bands_of(n_nonzero: np.ndarray, n: float) -> np.ndarray:
     """Each column's band. Band 0 has no edges: its columns are constant, or in one row only."""
-    common = np.clip(_COMMON_ROWS, *np.multiply(_COMMON_SHARES, n))
+    common = np.clip(_COMMON_ROWS, _LEAST_COMMON_SHARE * n, _MOST_COMMON_SHARE * n)
     rows = np.minimum(n_nonzero, max(common, _FIRST_BAND)) * (1 + 1e-9)
     return np.searchsorted(fewest_rows(np.arange(1, 30)), rows, side="right")
 
 
-def fewest_rows(bands: np.ndarray) -> np.ndarray:
+def fewest_rows(bands: Any) -> Any:
     return _FIRST_BAND * _BAND_RATIO ** (bands - 1)
-
-
-def _pairs_on_trial(evidence: Evidence) -> np.ndarray:
-    """Their number in each family."""
-    bands, (j, k) = evidence.bands, sparse.coo_array(evidence.settled).coords
-    counts = np.bincount(bands)
-    ordered = np.outer(counts, counts) - np.diag(counts)
-    np.subtract.at(ordered, (bands[j], bands[k]), 1)
-    ordered[0] = ordered[:, 0] = 0
-    return ordered // (1 + np.eye(len(counts), dtype=int))
 
 
 def false_discovery_level(
@@ -84,11 +79,12 @@ def false_discovery_level(
     Each family without an edge has its own chance of false ones. So the families share the first
     rank, and the others too while the whole graph's `n_edges` are few.
     """
-    step = (n_edges**2 + _MANY**2 / n_families) / (n_edges**2 + _MANY**2)
+    step = (n_edges**2 + _FEW_EDGES**2 / n_families) / (n_edges**2 + _FEW_EDGES**2)
     ranks = 1 / n_families + step * np.arange(len(levels) + 1)
     tails = np.minimum(rate * ranks / n_pairs, 1) / 2
     passing = np.flatnonzero(special.ndtr(np.sort(-levels)) <= tails[:-1])
-    return float(-special.ndtri(tails[passing[-1] if len(passing) else 0]))
+    last = passing[-1] if len(passing) else 0
+    return float(-special.ndtri(tails[last]))
 
 
 def typical_size(partials: np.ndarray) -> float:
@@ -108,21 +104,46 @@ def thresholds_for(
 ) -> Thresholds:
     """The thresholds that edges set, with ends in these `bands`, and these levels and sizes."""
     n_pairs = _pairs_on_trial(evidence)
-    listed, families = np.argwhere(np.triu(n_pairs)), bands.min(axis=0) * 64 + bands.max(axis=0)
-    needed, counts, logs = np.full(n_pairs.shape, np.inf), *np.zeros((2, len(listed)))
-    rate = _AIM * goal.fdr
-    for number, (a, b) in enumerate(listed):
-        own = np.flatnonzero(families == a * 64 + b)
-        level = false_discovery_level(levels[own], n_pairs[a, b], rate, len(listed), len(levels))
-        needed[a, b] = needed[b, a] = level
-        if len(passing := own[levels[own] >= level]):
-            counts[number], logs[number] = len(passing), np.log(typical_size(partials[passing]))
-    typical, (a, b) = np.zeros(n_pairs.shape), listed.T
-    if counts.any():
-        nearness = counts * np.exp(-np.abs(listed[:, None] - listed).sum(axis=2))
-        nearby = nearness @ logs / nearness.sum(axis=1)
-        blend = (counts * logs + _MANY * nearby) / (counts + _MANY)
-        typical[a, b] = typical[b, a] = np.exp(blend)
+    families = np.argwhere(np.triu(n_pairs))
+    codes = np.ravel_multi_index((bands.min(axis=0), bands.max(axis=0)), n_pairs.shape)
+    by_family = np.split(order_of(codes), np.cumsum(np.bincount(codes, minlength=n_pairs.size)))
+
+    needed = np.full(n_pairs.shape, np.inf)
+    n_passing = np.zeros(len(families))
+    log_sizes = np.zeros(len(families))
+    for number, (a, b) in enumerate(families):
+        edges = by_family[np.ravel_multi_index((a, b), n_pairs.shape)]
+        needed[a, b] = needed[b, a] = false_discovery_level(
+            levels[edges], n_pairs[a, b], _AIM * goal.fdr, len(families), len(levels)
+        )
+        passing = edges[levels[edges] >= needed[a, b]]
+        if len(passing):
+            n_passing[number] = len(passing)
+            log_sizes[number] = np.log(typical_size(partials[passing]))
+
+    typical = np.zeros(n_pairs.shape)
+    if n_passing.any():
+        a, b = families.T
+        typical[a, b] = typical[b, a] = np.exp(_with_nearby(families, n_passing, log_sizes))
     background = np.sqrt((dispersions**2 - 1) / evidence.chance.n)
-    typical = np.clip(_OVER_BACKGROUND * background, typical, _TWIN_SIZE)
+    typical = np.minimum(np.maximum(typical, _OVER_BACKGROUND * background), _TWIN_SIZE)
     return Thresholds(needed, goal.min_size * typical, dispersions)
+
+
+def _pairs_on_trial(evidence: Evidence) -> np.ndarray:
+    """Their number in each family."""
+    bands = evidence.bands
+    counts = np.bincount(bands)
+    ordered = np.outer(counts, counts) - np.diag(counts)
+    j, k = sparse.coo_array(evidence.settled).coords
+    np.subtract.at(ordered, (bands[j], bands[k]), 1)
+    ordered[0] = ordered[:, 0] = 0
+    return ordered // (1 + np.eye(len(counts), dtype=int))
+
+
+def _with_nearby(families: np.ndarray, n_edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A few edges say little, so each family's value is averaged with those of nearby families."""
+    distances = np.abs(families[:, None] - families).sum(axis=2)
+    weights = n_edges * np.exp(-distances)
+    nearby = weights @ values / weights.sum(axis=1)
+    return (n_edges * values + _NEARBY_WEIGHT * nearby) / (n_edges + _NEARBY_WEIGHT)

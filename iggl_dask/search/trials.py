@@ -9,6 +9,7 @@ from scipy import sparse
 
 from iggl_dask.covariance.candidates import best_of_each, untied
 from iggl_dask.covariance.matrix import Pairs
+from iggl_dask.search import slots
 from iggl_dask.search.correlations import Correlations
 from iggl_dask.search.edge_tests import Tested
 from iggl_dask.search.evidence import Evidence
@@ -70,7 +71,7 @@ class Absent:
         least = eased.levels * eased.dispersions * chance.informed.min() / math.sqrt(chance.n)
         is_near = np.abs(rough.correlations) > least[family]
         is_near &= np.abs(rough.sizes) > eased.sizes[family]
-        is_near &= (rough.alone * rough.correlations > 0) | ~evidence.chance.are_rare(j, k)
+        is_near &= (rough.alone * rough.correlations > 0) | ~slots.keeps_its_sign(evidence, j, k)
         j, k, correlations = j[is_near], k[is_near], rough.correlations[is_near]
 
         family = bands[j], bands[k]
