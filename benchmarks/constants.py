@@ -34,6 +34,7 @@ from iggl_dask.search.patterns import pairs_in
 from iggl_dask.search.rounds import search
 
 N_SEEDS = 3
+N_COMMON = 1000
 REAL = "ap", "kos", "20news_rec", "pbmc", "TDT2"
 
 
@@ -140,6 +141,7 @@ class Figures(NamedTuple):
     n_in_noise: int  # edges among shuffled words
     n_edges: np.ndarray  # from half of the rows of each real set
     n_holding: np.ndarray
+    n_common: np.ndarray  # those that hold between its commonest words
     seconds: float  # of CPU, on those
 
 
@@ -196,12 +198,14 @@ def figures_of(first_seed: int, name: str | None) -> Figures:
         start = time.process_time()
         found = [find() for find, _ in real]
         seconds = time.process_time() - start
-    holds = [
-        holding_pairs(*pairs_in(tests.edges), tests.sizes, others)
-        for tests, (_, others) in zip(found, real, strict=True)
-    ]
-    n_edges = np.array([len(each) for each in holds])
-    return Figures(f1, n_in_noise, n_edges, np.array([each.sum() for each in holds]), seconds)
+    tallies = []
+    for tests, (_, others) in zip(found, real, strict=True):
+        j, k = pairs_in(tests.edges)
+        holds = holding_pairs(j, k, tests.sizes, others)
+        n_rows = (others > 0).sum(axis=0)
+        is_common = n_rows >= np.sort(n_rows)[-N_COMMON]
+        tallies.append([len(j), holds.sum(), (holds & is_common[j] & is_common[k]).sum()])
+    return Figures(f1, n_in_noise, *np.transpose(tallies), seconds)
 
 
 def line(name: str, without: Figures, whole: Figures) -> str:
@@ -214,6 +218,7 @@ def line(name: str, without: Figures, whole: Figures) -> str:
         f"{changes[worst]:+.3f}, {worst}" if changes[worst] < -0.0005 else "",
         f"{without.n_in_noise - whole.n_in_noise:+d}",
         f"{np.mean(without.n_holding / whole.n_holding - 1):+.1%}",
+        f"{np.mean(without.n_common / whole.n_common - 1):+.1%}",
         f"{shares.mean():+.3f}",
         f"{without.seconds / whole.seconds:.1f}",
     ]
@@ -235,8 +240,8 @@ def main() -> None:
         f1 = ", ".join(f"{kind} {value:.3f}" for kind, value in whole.f1.items())
         print(f"As it is: F1 {f1}. {whole.n_in_noise} edges in noise.")
         print(f"{whole.n_holding.sum():,} of {whole.n_edges.sum():,} real edges hold.\n")
-        print("| Without | Mean F1 | Worst F1 | Edges in noise | Hold | Their share | Time |")
-        print("|---" * 7 + "|")
+        print("| Without | Mean F1 | Worst F1 | In noise | Hold | Common | Share | Time |")
+        print("|---" * 8 + "|")
         for name, without in zip(names, found, strict=True):
             print(line(name, without, whole), flush=True)
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel
-from iggl_dask.covariance.candidates import Candidates
-from iggl_dask.covariance.matrix import Dense, Rescaled, keys_of
+from iggl_dask.covariance.candidates import Candidates, places_in
+from iggl_dask.covariance.matrix import Covariance, Dense, Rescaled, keys_of
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.covariance.pair_table import PairTable
 from iggl_dask.errors import InputError
@@ -54,6 +54,18 @@ class Batches:
     @property
     def table(self) -> PairTable:
         return PairTable(keys_of(*self.pairs.tocoo().coords), self.values)
+
+    def only(self, pairs: sparse.csr_array, S: Covariance) -> "Batches":
+        """On just these pairs. Any that has no sums keeps its value in `S`, or else 0."""
+        j, k = pairs.tocoo().coords
+        places = places_in(self.pairs, j, k)
+        if np.array_equal(places, np.arange(self.pairs.nnz)):
+            return self
+        values = self.values[places]
+        lacking = np.flatnonzero(places < 0)
+        values[lacking] = np.nan_to_num(S.read(j[lacking], k[lacking]))
+        steps = self.steps.take(places, axis=1)
+        return Batches(pairs, values, self.weights, steps, self.step_sizes[places] * (places >= 0))
 
     def listed(self, weights: np.ndarray) -> Candidates:
         """S on the kept pairs, under a weight for each batch."""

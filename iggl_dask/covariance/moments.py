@@ -181,7 +181,7 @@ def corrected(spec: CovarianceSpec, moments: Moments, is_first: bool) -> Moments
     if spec.n_factors:
         isolated = moments.frozen.isolated
         values, vectors = top_factors(moments.covariance.whole, spec.n_factors, isolated)
-        loadings = loadings_of(values, vectors, np.count_nonzero(~isolated))
+        loadings = loadings_of(values, vectors, int(np.sum(~isolated)))
         moments = without_factors(moments, loadings, is_first)
     return with_noise_settled(spec, moments) if is_first else moments
 

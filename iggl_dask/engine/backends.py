@@ -70,10 +70,7 @@ class Threads(Workers):
 
         pool = ThreadPoolExecutor(self.slots(), "iggl")
         try:
-            # Not `dask.compute`, which imports `distributed` to look for a client.
-            graph = HighLevelGraph.merge(*(each.__dask_graph__() for each in outputs))
-            wanted, callbacks = [each.key for each in outputs], [(None, None, None, after, None)]
-            return list(threaded.get(dict(graph), wanted, pool=pool, callbacks=callbacks))
+            return run_on(pool, outputs, after)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
@@ -99,20 +96,20 @@ class Cluster(Threads):
     def __init__(self, client: Any) -> None:
         self._client, self._kept = client, weakref.WeakSet[Any]()
         self.dashboard, self._is_closed = client.dashboard_link, threading.Event()
-        self._places, self._turn = list[str](), itertools.count()  # a place for each thread
+        self.places, self._turn = list[str](), itertools.count()  # a place for each thread
 
     def slots(self) -> int:
         with _explained(self._client):
             threads = self._client.nthreads()
         turns = range(max(threads.values(), default=0))
-        self._places = [name for turn in turns for name in sorted(threads) if threads[name] > turn]
-        return max(1, len(self._places))
+        self.places = [name for turn in turns for name in sorted(threads) if threads[name] > turn]
+        return max(1, len(self.places))
 
     def next_place(self) -> AbstractContextManager[Any]:
-        if len(self._places) < 2:
+        if len(self.places) < 2:
             return nullcontext()
         # There and back, so that tasks of growing cost are shared evenly.
-        places = self._places + self._places[::-1]
+        places = self.places + self.places[::-1]
         worker = places[next(self._turn) % len(places)]
         return dask.annotate(workers=[worker], allow_other_workers=True)
 
@@ -180,7 +177,7 @@ class Cluster(Threads):
             with _explained(self._client):
                 return list(self._client.gather(futures))
         except BaseException:
-            self._cancel(futures)
+            self.cancel(futures)
             raise
 
     def hold(self, outputs: Sequence[Lazy], watched: Sequence[Lazy], tick: Tick) -> list[Lazy]:
@@ -203,7 +200,7 @@ class Cluster(Threads):
             self._kept.update(futures)
             return list(futures[: len(outputs)])
         except BaseException:
-            self._cancel(futures)
+            self.cancel(futures)
             raise
 
     def stream(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
@@ -216,13 +213,31 @@ class Cluster(Threads):
                     )
                 slots = slots if number % slots else self.slots()  # workers come and go
                 while len(running) > _UNDER_WAY * slots:
-                    yield self._result(running.popleft())
+                    yield self.result_of(running.popleft())
             while running:
-                yield self._result(running.popleft())
+                yield self.result_of(running.popleft())
         finally:
-            self._cancel(list(running))
+            self.cancel(list(running))
 
-    def _result(self, future: Any) -> Any:
+    def submit(self, output: Lazy, worker: str | None) -> Any:
+        """The future of one graph, whose tasks suggest this worker."""
+        with _explained(self._client):
+            if worker is None:
+                return self._client.compute(output, optimize_graph=False)
+            return self._client.compute(
+                output, optimize_graph=False, workers=[worker], allow_other_workers=True
+            )
+
+    def as_completed(self) -> Any:
+        from distributed import as_completed
+
+        return as_completed(loop=self._client.loop)
+
+    def next_of(self, completed: Any) -> Any:
+        with _explained(self._client):
+            return next(completed)
+
+    def result_of(self, future: Any) -> Any:
         with _explained(self._client):
             return future.result()
 
@@ -244,10 +259,20 @@ class Cluster(Threads):
         while self._kept:
             self._kept.pop().release()
 
-    def _cancel(self, futures: Sequence[Any]) -> None:
+    def cancel(self, futures: Sequence[Any]) -> None:
         if self._client.status == "running":
             with suppress(OSError, CancelledError):
                 self._client.cancel(futures)
+
+
+def run_on(
+    pool: ThreadPoolExecutor, outputs: Sequence[Lazy], after: Callable[..., None] | None = None
+) -> list[Any]:
+    """Not `dask.compute`, which imports `distributed` to look for a client."""
+    graph = HighLevelGraph.merge(*(each.__dask_graph__() for each in outputs))
+    keys = [each.key for each in outputs]
+    callbacks = [(None, None, None, after, None)]
+    return list(threaded.get(dict(graph), keys, pool=pool, callbacks=callbacks))
 
 
 def choose_backend(client: Any) -> Threads:

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, closing, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from iggl_dask.engine import memory
 from iggl_dask.engine.backends import Cluster, Threads
 from iggl_dask.engine.homes import Home, home_at
 from iggl_dask.engine.progress import Progress
+from iggl_dask.engine.races import Race, race_on
 from iggl_dask.engine.tasks import Lazy, Unread, gathered, over_blocks, task, tree
 from iggl_dask.options import RunOptions
 
@@ -46,6 +47,7 @@ class Engine:
         backend.check_workers(source.place if source else None)
         self._memory, self.slots = backend.memory_per_slot(), backend.slots()
         self._watched: list[Lazy] = []
+        self._n_entered = 0
         if source is None:
             return
         blocks = source.blocks(run.block_bytes) if run.block_bytes else self._split(source)
@@ -179,6 +181,22 @@ class Engine:
     def hold(self, outputs: Sequence[Lazy], step: str = "") -> list[Lazy]:
         """The same, but the results stay where tasks run, for as long as these handles live."""
         return self._run(self.backend.hold, step, outputs)
+
+    @contextmanager
+    def race(self) -> Iterator[Race]:
+        """For graphs that should not wait for each other. Their reads show no progress."""
+        race = race_on(self.backend)
+        try:
+            yield race
+        finally:
+            race.close()
+
+    def enter(self, race: Race, output: Lazy, spread: bool) -> None:
+        race.enter(output, spread)
+        self._watched = []
+        self._n_entered += 1
+        if self._n_entered % self.slots == 0:
+            self.slots = self.backend.slots()  # workers come and go
 
     def _run(self, run: Callable[..., list[Any]], step: str, outputs: Sequence[Lazy]) -> list[Any]:
         watched, self._watched, done = self._watched if self.progress.is_shown else [], [], 0

@@ -17,7 +17,7 @@ F = TypeVar("F", bound=Fit)
 class Step(NamedTuple):
     """Where the next pass would be made, and whether it is needed."""
 
-    at: Iterate
+    at: Iterate | None  # None where no pass can follow
     settled: bool
     trouble: str = ""
     can_cycle: bool = False  # cells may flip between kept and rejected for ever

@@ -14,16 +14,17 @@ from iggl_dask.covariance.matrix import keys_of
 from iggl_dask.covariance.moments import Frozen, Moments
 from iggl_dask.covariance.pair_table import PairTable
 from iggl_dask.fitting import w_step
+from iggl_dask.fitting.algorithm import Step
 from iggl_dask.fitting.criteria import scored, with_lam
 from iggl_dask.fitting.exact_rows import ExactRows
-from iggl_dask.fitting.point import Point
+from iggl_dask.fitting.point import Listed, Point
 from iggl_dask.fitting.problem import SolveSpec
 from iggl_dask.fitting.state import NUMERICAL_FAILURES, Fit
-from iggl_dask.glasso import Solution
 from iggl_dask.passes.spec import Iterate, Request
 from iggl_dask.results.edges import edge_list, strongest_between
 from iggl_dask.search.evidence import MOST_NOISE_SHARE, Evidence
-from iggl_dask.search.precision import Fitted, OnEdges, in_units
+from iggl_dask.search.pool import Pool
+from iggl_dask.search.precision import Fitted, OnEdges
 from iggl_dask.search.rounds import Question, Search, search
 from iggl_dask.search.thresholds import Goal, Thresholds, bands_of
 
@@ -80,35 +81,25 @@ class SearchedPass:
 
     def concluded(self, ended: Search) -> DefaultFit:
         """The fit with its point, or else with the place of its next pass."""
-        spec, moments, fit = self.spec, self.moments, self.fit.copy()
-        evidence = ended.question.evidence
-        if moments.is_of_batches:  # no pass follows, so W need not be definite
-            precision = in_units(evidence, ended.tests.precision())
-            solution = Solution(precision, math.nan, math.nan, [math.nan], 0, True)
-            point = w_step.point_from(spec, fit, moments, solution, w_step.runaway(fit, moments))
-            fit.finish(replace(point, tallies={"unread": ended.known.n_unread}))
-            return fit
-
-        on_edges = OnEdges(evidence, ended.known, ended.tests)
-        rough = on_edges.by_regressions()
-        precision = rough.precision
-        if fit.warm is not None and ((fit.warm != 0) != (precision != 0)).nnz:
-            fit.changes = []  # F has become another function
-        fit.warm = precision
+        on_edges = OnEdges(ended.question.evidence, ended.known, ended.tests)
+        fit, step = _judged(self.fit, self.spec, self.moments, self.made_at, on_edges)
         fit.thresholds = ended.standing.thresholds
-        algorithm = ExactRows(spec, fit, moments, Request(at=self.made_at))
-        step = algorithm.judge(rough, w_step.runaway(fit, moments))
         if not step.is_last:
             return replace(fit, at=step.at)
 
         # Only the last pass pays for the exact fit.
-        fitted = on_edges.refitted(spec.method.tol / 10)
-        fit.history[-1] += fitted.solution.objective - rough.objective
-        point = w_step.point_from(spec, fit, moments, fitted.solution, step.trouble)
-        point = replace(point, nodewise=fitted.nodewise, cycled=step.is_cycling and point.converged)
-        if fit.draw is None:
-            point = self._described(point, ended, fitted)
-        fit.finish(point)
+        fitted = on_edges.refitted(self.spec.method.tol / 10)
+        point = w_step.point_from(self.spec, fit, self.moments, fitted.solution, step.trouble)
+        point = replace(point, nodewise=fitted.nodewise)
+        if fit.draw is not None:
+            return _as_replicate(fit, point.trouble, Listed.of(point.sized, self.spec.owners))
+        last_objective = fit.history[-1] + fitted.solution.objective - on_edges.rough.objective
+        point = replace(
+            point,
+            history=(*fit.history[:-1], last_objective),
+            cycled=step.is_cycling and point.converged,
+        )
+        fit.finish(self._described(point, ended, fitted))
         return fit
 
     def _described(self, point: Point, ended: Search, fitted: Fitted) -> Point:
@@ -139,20 +130,60 @@ class SearchedPass:
 def search_step(fit: DefaultFit, spec: SolveSpec, moments: Moments) -> DefaultFit:
     """All that follows a pass, on one thread. A task takes a replicate on like this."""
     try:
+        if spec.pool:
+            return _pooled_step(fit, spec, spec.pool, moments)
         searched_pass = SearchedPass.of(fit, spec, moments)
         return searched_pass.concluded(search(searched_pass.question))
     except NUMERICAL_FAILURES as error:
         return fit.failed(error)
 
 
+def _pooled_step(fit: DefaultFit, spec: SolveSpec, pool: Pool, moments: Moments) -> DefaultFit:
+    """A replicate that chooses from a pool, with the sizes that its regressions give."""
+    made_at = fit.at
+    fit = fit.after_pass(moments.frozen)
+    moments = without_noise(spec, w_step.completed(spec, moments, made_at))
+    evidence = evidence_from(spec, moments, fit.n_passes)
+    within = None if fit.n_passes <= _PASSES_THAT_GROW else fit.warm
+    on_edges = OnEdges(evidence, *pool.chosen(evidence, within))
+    fit, step = _judged(fit, spec, moments, made_at, on_edges)
+    if not step.is_last:
+        return replace(fit, at=step.at)
+    trouble = step.trouble or w_step.unsettled(moments)
+    return _as_replicate(fit, trouble, Listed.of(on_edges.nodewise, spec.owners))
+
+
+def _judged(
+    fit: DefaultFit, spec: SolveSpec, moments: Moments, made_at: Iterate | None, on_edges: OnEdges
+) -> tuple[DefaultFit, Step]:
+    """A copy of the fit that has these edges, and whether its filled cells need another pass."""
+    fit = fit.copy()
+    trouble = w_step.runaway(fit, moments)
+    if moments.is_of_batches:
+        return fit, Step(None, settled=True, trouble=trouble)
+    precision = on_edges.rough.precision
+    if fit.warm is not None and ((fit.warm != 0) != (precision != 0)).nnz:
+        fit.changes = []  # F has become another function
+    fit.warm = precision
+    algorithm = ExactRows(spec, fit, moments, Request(at=made_at))
+    return fit, algorithm.judge(on_edges.rough, trouble)
+
+
+def _as_replicate(fit: DefaultFit, trouble: str, edges: Listed) -> DefaultFit:
+    """Finished, and with no more than a study needs, as there may be thousands."""
+    point = Point(math.nan, converged=not trouble, trouble=trouble, listed=edges)
+    return DefaultFit(fit.name, draw=fit.draw, points=[point])
+
+
 def as_searched(spec: SolveSpec, moments: Moments) -> Moments:
     """The moments on their candidates, and without all the counting noise that was asked for."""
     assert spec.screen is not None
-    return replace(
-        moments,
-        covariance=spec.screen.applied(moments.covariance),
-        frozen=replace(moments.frozen, noise_shares=searched_noise(spec, moments.frozen)),
-    )
+    return without_noise(spec, replace(moments, covariance=spec.screen.applied(moments.covariance)))
+
+
+def without_noise(spec: SolveSpec, moments: Moments) -> Moments:
+    frozen = replace(moments.frozen, noise_shares=searched_noise(spec, moments.frozen))
+    return replace(moments, frozen=frozen)
 
 
 def searched_noise(spec: SolveSpec, frozen: Frozen) -> np.ndarray:

@@ -66,6 +66,12 @@ def outer_step_on_batches(fit: Fit, spec: SolveSpec, full: Moments, batches: Bat
     return outer_step(fit, Request(), spec, moments)
 
 
+def outer_steps_on_batches(
+    fits: Sequence[Fit], spec: SolveSpec, full: Moments, batches: Batches
+) -> list[Fit]:
+    return [outer_step_on_batches(fit, spec, full, batches) for fit in fits]
+
+
 def outer_steps(
     jobs: Sequence[tuple[int, Fit, Request]],
     spec: SolveSpec,
@@ -119,6 +125,7 @@ def _iteration(
     if is_lowest:
         sequence.best = point
     if not step.is_last:  # 5
+        assert step.at is not None
         return step.at
     if not step.is_cycling:
         return point

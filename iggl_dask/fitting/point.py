@@ -1,11 +1,25 @@
 """A finished fit, before it gets its names and units."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from iggl_dask.results.edges import edge_list
 from iggl_dask.search.thresholds import Thresholds
+
+
+class Listed(NamedTuple):
+    """Edges between m variables."""
+
+    keys: np.ndarray  # first·m + second, sorted
+    sizes: np.ndarray  # partial correlations
+
+    @classmethod
+    def of(cls, sized: sparse.csr_array, owners: np.ndarray) -> "Listed":
+        first, second, sizes = edge_list(sized, owners)
+        return cls(first * (int(owners[-1]) + 1) + second, sizes.astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -40,6 +54,7 @@ class Point:
     # The pairs `tried`; those `unread`, for lack of the rows; the `crowded` variables; and the
     # `least` correlation of a candidate.
     tallies: dict[str, float] = field(default_factory=dict)
+    listed: Listed | None = None  # all that a replicate of it keeps, in place of `precision`
     left_out: float = 0.0  # of `Moments`
     traceback: str = ""  # of a numerical failure
 

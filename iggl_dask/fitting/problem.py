@@ -13,6 +13,7 @@ from iggl_dask.design.penalty_weights import penalty_weights
 from iggl_dask.glasso import Penalty
 from iggl_dask.options import MethodOptions, Options, PathOptions
 from iggl_dask.planning.route import DENSE, WIDE, Route
+from iggl_dask.search.pool import Pool
 
 # Without an anchor, a loss may have no finite minimum, and the answer then depends on φ.
 # This is the paper's choice of φ‖W‖₂, and the most that "newton" takes unasked.
@@ -36,6 +37,13 @@ class SolveSpec(CovarianceSpec):
     chance: Chance | None = None  # known after the first pass, if that keeps a profile
     screen: Screen | None = None
     grouped: Grouped | None = None  # for the default graph
+    pool: Pool | None = None  # for its replicates, unless they search all pairs
+
+    def __sizeof__(self) -> int:
+        """Dask weighs transfers and memory by this."""
+        size = 100 * len(self.owners)
+        size += self.chance.cumulants.nbytes if self.chance else 0
+        return size + (self.pool.__sizeof__() if self.pool else 0)
 
 
 @dataclass(frozen=True)

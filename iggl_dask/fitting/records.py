@@ -12,7 +12,7 @@ from iggl_dask.covariance.moments import Frozen, Moments
 from iggl_dask.design.resampling import Draw
 from iggl_dask.engine.checkpoint import Checkpoint
 from iggl_dask.fitting.default_fit import DefaultFit
-from iggl_dask.fitting.point import Point
+from iggl_dask.fitting.point import Listed, Point
 from iggl_dask.fitting.problem import MeanModel, Problem, SolveSpec
 from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.fitting.state import Fit
@@ -35,7 +35,8 @@ _KEYS = {
     "thresholds",
     Point: "lam precision coefficients n_edges phi gap converged trouble cycled history n_passes "
     "down_weighted outliers scores refit refit_log_det + loadings variance noise_shares "
-    "thresholds tests left_out nodewise ridge tallies",
+    "thresholds tests left_out nodewise ridge tallies listed",
+    Listed: "+ keys sizes",
     Iterate: "precision coefficients phi everywhere generation prior",
     Frozen: "spread isolated missing_share closure=total_loading + noise_shares",
     Draw: "stream seed replicate low high invert",
@@ -66,6 +67,7 @@ _NESTED: dict[str | tuple[type, str], type] = {
     "accepted": Iterate,
     "best": Point,
     "points": Point,
+    (Point, "listed"): Listed,
     "profile": Profile,
     "margins": Margins,
     "thresholds": Thresholds,

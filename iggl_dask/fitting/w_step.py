@@ -169,6 +169,15 @@ def unsolved(sequence: FitSequence, moments: Moments, solution: Solution) -> str
     return ""
 
 
+def unsettled(moments: Moments) -> str:
+    if not moments.unsettled:
+        return ""
+    return (
+        "Some rows did not settle for this W. Use a larger λ, exclude mostly missing columns, "
+        "or give a custom loss an anchor."
+    )
+
+
 def out_of_passes(spec: SolveSpec, moments: Moments, n_passes: int) -> str:
     message = f"Not converged after {n_passes} passes. Raise max_iter (--max-iter) or tol."
     if (spec.min_curvature == 0).any():
@@ -196,11 +205,7 @@ def point_from(
     keeps_mean: bool = False,
 ) -> Point:
     """A fit with a draw keeps little but W, and if it `keeps_mean` its coefficients and factors."""
-    if moments.unsettled and not trouble:
-        trouble = (
-            "Some rows did not settle for this W. Use a larger λ, exclude mostly missing columns, "
-            "or give a custom loss an anchor."
-        )
+    trouble = trouble or unsettled(moments)
     point = Point(
         lam=fit.lam,
         precision=solution.precision,

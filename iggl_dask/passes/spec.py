@@ -74,3 +74,8 @@ class Request:
     write_to: str | None = None  # the generation that a step of Algorithm 1 makes
     damping: float = 1.0
     for_em: bool = False  # add the covariance of the filled cells too
+
+    @property
+    def is_a_step(self) -> bool:
+        """Of Algorithm 1."""
+        return self.at is not None and bool(self.at.generation)

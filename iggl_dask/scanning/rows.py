@@ -4,8 +4,7 @@ import math
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -66,50 +65,55 @@ class Rows:
         return remembered(self.checkpoint, "first-pass", lambda: self.read("Pass 1", request), Sums)
 
     def read(self, step: str, request: Request) -> Sums:
-        ((sums,),) = self.engine.compute(step, [self.passes([request])[0][1]])
+        ((sums,),) = self.engine.compute(step, [self.sums_of([request], n_readers=1)])
         return sums  # type: ignore[no-any-return]
 
     def read_moments(self, scan: Scan, at: Iterate) -> Moments:
         """One more pass over all rows, with the rows solved for `at`."""
-        spec, first = scan.problem.solve_spec, scan.moments
-        request = self._solving_request(None, at, float(free_shares(spec, first).mean()))
-        sums, earlier = (
-            self.read("Reading rows", request),
-            scan.sums if request.changes_only else None,
-        )
-        moments = moments_of(spec, sums, earlier, first.frozen, at.precision)
+        spec = scan.problem.solve_spec
+        request = self._solving_request(None, at, float(free_shares(spec, scan.moments).mean()))
+        sums = self.read("Reading rows", request)
+        earlier = scan.sums if request.changes_only else None
+        moments = moments_of(spec, sums, earlier, scan.moments.frozen, at.precision)
         return corrected(spec, moments, is_first=False)
 
     def read_batches(
         self, moments: Moments, at: Iterate | None, pairs: sparse.csr_array, n_batches: int
     ) -> Batches:
         """The batch sums that go with the `moments` of a pass made at `at`."""
-
-        def read() -> Batches:
-            engine, ends, sums = self.engine, np.array(pairs.tocoo().coords, np.intp), []
-            fixed = moments.coefficients, *factor_directions(moments), at
-            for some in np.array_split(ends, engine.n_reads(8 * n_batches * pairs.nnz), axis=1):
-                wanted = BatchSpec(self.problem.solve_spec.method.seed, n_batches, some, *fixed)
-                inputs = [engine.keep("losses", self.pass_spec), engine.keep("pairs", wanted)]
-                n_runs = engine.n_runs(8 * n_batches * some.shape[1])
-                total = engine.reduce("batches", batch_sums, added, n_runs, lazy=inputs)
-                sums += engine.compute("Summing batches", [total])
-            return Batches.of(pairs, moments.covariance.read(*ends), sums)
-
+        read = partial(self._read_batches, moments, at, pairs, n_batches)
         return remembered(self.checkpoint, "batches", read, Batches)
+
+    def _read_batches(
+        self, moments: Moments, at: Iterate | None, pairs: sparse.csr_array, n_batches: int
+    ) -> Batches:
+        engine = self.engine
+        seed = self.problem.solve_spec.method.seed
+        scorer, removed = factor_directions(moments)
+        ends = np.array(pairs.tocoo().coords, np.intp)
+        sums = []
+        for part in np.array_split(ends, engine.n_reads(8 * n_batches * pairs.nnz), axis=1):
+            wanted = BatchSpec(seed, n_batches, part, moments.coefficients, scorer, removed, at)
+            inputs = [engine.keep("losses", self.pass_spec), engine.keep("pairs", wanted)]
+            n_runs = engine.n_runs(8 * n_batches * part.shape[1])
+            total = engine.reduce("batches", batch_sums, added, n_runs, lazy=inputs)
+            sums += engine.compute("Summing batches", [total])
+        return Batches.of(pairs, moments.covariance.read(*ends), sums)
 
     def read_support(self, keys: np.ndarray) -> Support:
         """For these pairs of variables, as `Support.keys_of` gives them."""
-        problem, layout, engine = self.problem, self.pass_spec.layout, self.engine
-        keys, m = np.unique(keys), len(problem.names)
-        if (self.pass_spec.n_cells == self.facts[0][0]).all():  # no cell is zero or missing
+        engine = self.engine
+        problem = self.problem
+        keys = np.unique(keys)
+        m = len(problem.names)
+        (n_stored_rows, _), _ = self.facts
+        if (self.pass_spec.n_cells == n_stored_rows).all():  # no cell is zero or missing
             return Support(np.full(m, problem.n_rows), keys, np.full(len(keys), problem.n_rows))
-        has_levels = np.isin(problem.names, [n for n, own in self.levels.items() if len(own) > 2])
-        given = layout, has_levels, np.array(np.divmod(keys, m), np.intp)
-        inputs, n_runs = (
-            [engine.keep("pairs", each) for each in given],
-            engine.n_runs(8 * (m + len(keys))),
-        )
+        categorical = [name for name, levels in self.levels.items() if len(levels) > 2]
+        has_levels = np.isin(problem.names, categorical)
+        ends = np.array(np.divmod(keys, m), np.intp)
+        inputs = [engine.keep("pairs", each) for each in (self.pass_spec.layout, has_levels, ends)]
+        n_runs = engine.n_runs(8 * (m + len(keys)))
         total = engine.reduce("shared_rows", shared_rows, added, n_runs, lazy=inputs)
         counts = engine.compute("Counting the rows behind the edges", [total])[0].astype(np.int64)
         return Support(counts[:m], keys, counts[m:])
@@ -125,37 +129,51 @@ class Rows:
         return replace(request, for_em=isinstance(fit, DefaultFit))
 
     def first_request(self, draw: Draw | None) -> Request:
-        spec, n_terms = self.problem.solve_spec, self.pass_spec.n_terms
-        return Request(draw, starting_iterate(spec, n_terms) if spec.steps_first else None)
+        spec = self.problem.solve_spec
+        if not spec.steps_first:
+            return Request(draw)
+        return Request(draw, starting_iterate(spec, self.pass_spec.n_terms))
 
     def passes(self, requests: Sequence[Request]) -> list[tuple[list[int], Lazy]]:
         """Groups of requests, by position, each with the lazy list of its sums.
 
         Row solves share their reads. A step of Algorithm 1 is a group of its own.
         """
-        engine, pass_spec = self.engine, self.pass_spec
-        steps = [n for n, request in enumerate(requests) if request.at and request.at.generation]
+        steps = [n for n, request in enumerate(requests) if request.is_a_step]
         solves = [n for n in range(len(requests)) if n not in steps]
-        size = min(self.jobs_per_read, math.ceil(len(solves) / engine.slots)) or 1
+        size = self.group_size(len(solves))
         groups = [solves[start : start + size] for start in range(0, len(solves), size)]
-        n_readers, result = len(groups) + len(steps), []
-        for group in groups:
-            n_runs = engine.n_runs(len(group) * pass_spec.result_bytes, n_readers)
-            some = [requests[number] for number in group]
-            totals = engine.reduce(
-                "gram", passes.row_pass, passes.total_each, n_runs, pass_spec, some
-            )
-            result.append((group, totals))
-        return result + [([number], self._step(requests[number], n_readers)) for number in steps]
+        groups += [[number] for number in steps]
+        return [
+            (group, self.sums_of([requests[n] for n in group], len(groups))) for group in groups
+        ]
+
+    def group_size(self, n_requests: int) -> int:
+        """How many of so many requests should share a read, if no worker is to idle."""
+        return max(1, min(self.jobs_per_read, math.ceil(n_requests / self.engine.slots)))
+
+    def sums_of(self, group: Sequence[Request], n_readers: int) -> Lazy:
+        """The list of a group's sums, from one of `n_readers` reads that run side by side."""
+        if group[0].is_a_step:
+            (request,) = group
+            return self._step(request, n_readers)
+        n_runs = self.engine.n_runs(len(group) * self.pass_spec.result_bytes, n_readers)
+        return self.engine.reduce(
+            "gram", passes.row_pass, passes.total_each, n_runs, self.pass_spec, list(group)
+        )
 
     def _solving_request(self, draw: Draw | None, at: Iterate, free_share: float) -> Request:
         is_simple = len(self.problem.coordinates) == len(self.problem.names) and not at.everywhere
         is_simple &= self.pass_spec.absorbed is None
         return Request(draw, at, is_simple and draw is None and free_share < _UPDATE_BELOW)
 
-    def _step(self, request: Request, n_readers: int) -> Any:
-        engine, pass_spec, logs = self.engine, self.pass_spec, []
-        fixed = engine.n_runs(pass_spec.result_bytes, n_readers), pass_spec, request, self.scratch
-        if pass_spec.profiled.any():
-            logs = [engine.reduce("partition", passes.partition_pass, passes.total_logs, *fixed)]
-        return engine.reduce("step", passes.step_pass, passes.total_each, *fixed, lazy=logs)
+    def _step(self, request: Request, n_readers: int) -> Lazy:
+        engine = self.engine
+        n_runs = engine.n_runs(self.pass_spec.result_bytes, n_readers)
+        fixed = self.pass_spec, request, self.scratch
+        logs = []
+        if self.pass_spec.profiled.any():
+            logs.append(
+                engine.reduce("partition", passes.partition_pass, passes.total_logs, n_runs, *fixed)
+            )
+        return engine.reduce("step", passes.step_pass, passes.total_each, n_runs, *fixed, lazy=logs)

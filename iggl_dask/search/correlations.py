@@ -27,6 +27,9 @@ class OpenPairs(NamedTuple):
         return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
+NONE_OPEN = OpenPairs(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
+
+
 @dataclass(frozen=True)
 class Correlations:
     """`matrix` holds S without its counting noise, scaled to observed variances of 1.
@@ -36,7 +39,7 @@ class Correlations:
     """
 
     matrix: sparse.csr_array
-    open_pairs: OpenPairs
+    open_pairs: OpenPairs = NONE_OPEN
     n_unread: int = 0
     unfilled: sparse.csr_array | None = None  # the matrix before it was filled in, if it was
 

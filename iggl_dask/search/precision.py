@@ -59,8 +59,9 @@ class OnEdges:
     def definite(self) -> sparse.csr_array:
         return made_definite(self.nodewise)
 
-    def by_regressions(self) -> Solution:
-        """It costs next to nothing, and is near enough to fill in cells by."""
+    @cached_property
+    def rough(self) -> Solution:
+        """By the regressions. It costs next to nothing, and is near enough to fill in cells by."""
         latent = _on_edges(self.known, self.tests)
         log_det = _rough_log_det(self.definite)
         return _solution(self.evidence, latent, self.definite, math.nan, log_det)

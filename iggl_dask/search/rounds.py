@@ -173,21 +173,18 @@ def next_round(search: Search, table: PairTable, team: Team) -> Search:
     return _with_trials(replace(search, standing=standing, known=known), team)
 
 
-def measured(
-    evidence: Evidence,
-    edges: sparse.csr_array,
-    thresholds: Thresholds,
-    earlier: Tested | None = None,
-) -> Search:
-    """These edges, tested and not pruned, where S is at hand. `earlier` slopes make proxies."""
-    question = Question(evidence, thresholds)
-    known = _first_correlations(question, ALONE)
-    slots = Slots.of(evidence, known, edges)
-    needed = unread_pairs(known, slots.marks, slots.marks, ALONE)
-    known = known.with_table(evidence, evidence.observed.read_table(needed))
-    tests = _regressed(evidence, known, slots, earlier, thresholds, ALONE).result(thresholds)
-    nothing = no_pairs(len(evidence))
-    return Search(question, Standing(1, tests, thresholds, nothing, None, False), known, nothing)
+def measured(question: Question, team: Team = ALONE, earlier: Tested | None = None) -> Search:
+    """The edges that a question is `within`, tested and not pruned, where S is at hand.
+
+    The slopes of `earlier` tests make the proxies.
+    """
+    evidence = question.evidence
+    start = begin(question, team)
+    known = start.known.with_table(evidence, evidence.observed.read_table(start.needed))
+    thresholds = start.standing.thresholds
+    assert start.slots is not None
+    tests = _regressed(evidence, known, start.slots, earlier, thresholds, team).result(thresholds)
+    return Search(question, replace(start.standing, tests=tests, coming=None), known, start.probes)
 
 
 def _to_the_end(search: Search, team: Team) -> Search:

@@ -16,7 +16,7 @@ from iggl_dask.search.patterns import order_of
 # In rows: the bands start at 2, 8, 32, 128 and so on.
 _FIRST_BAND = 2
 _BAND_RATIO = 4
-# Common columns all lie in one band. A column is common from so many rows, kept within these shares.
+# Common columns all lie in one band. They are in so many rows, kept within these shares of all.
 _COMMON_ROWS = 128
 _LEAST_COMMON_SHARE = 1 / 64
 _MOST_COMMON_SHARE = 1 / 4

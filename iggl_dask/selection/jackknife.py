@@ -9,18 +9,15 @@ from scipy import sparse
 
 from iggl_dask.covariance.batches import Batches
 from iggl_dask.covariance.candidates import Candidates
-from iggl_dask.covariance.corrections import with_noise
 from iggl_dask.covariance.moments import Moments
-from iggl_dask.fitting import w_step
 from iggl_dask.fitting.point import Point
-from iggl_dask.passes.spec import Iterate
 from iggl_dask.scanning.scan import Scan
 from iggl_dask.search.edge_tests import Tested
 from iggl_dask.search.evidence import Evidence
-from iggl_dask.search.rounds import measured
+from iggl_dask.search.rounds import Question, measured
 from iggl_dask.search.thresholds import Thresholds
 from iggl_dask.selection.batching import n_batches_for
-from iggl_dask.selection.runner import Runner
+from iggl_dask.selection.runner import Runner, filling_of
 
 FEWEST_UNITS = 5
 _MOST_BATCHES = 128  # each costs a regression of every variable, and they give an error to 6%
@@ -54,7 +51,8 @@ class _Sample:
         S = self.batches.reweighted(self.moments, weights).covariance
         assert isinstance(S, Candidates)
         evidence = replace(self.evidence, observed=self.adjust(S) if self.adjust else S)
-        return measured(evidence, self.support, Thresholds.lowest(evidence.bands, 0.0)).tests
+        thresholds = Thresholds.lowest(evidence.bands, 0.0)
+        return measured(Question(evidence, thresholds, within=self.support)).tests
 
 
 def jackknifed(
@@ -69,7 +67,7 @@ def jackknifed(
     engine = runners[0].run.engine
     chance = pooled.problem.solve_spec.chance
     assert chance is not None
-    at = _filling_of(point) if pooled.problem.rereads else None
+    at = filling_of(pooled, point)
     pairs = sparse.tril(support @ support, format="csr").sorted_indices()
     n_batches = n_batches_for(pairs, min(pooled.problem.n_units, _MOST_BATCHES))
     shares = np.array_split(np.arange(n_batches), min(engine.slots, n_batches))
@@ -78,10 +76,7 @@ def jackknifed(
 
     tasks = []
     for runner, adjust in zip(runners, adjustments or [None] * len(runners), strict=True):
-        moments = runner.scan.moments
-        if at:
-            moments = runner.run.rows.read_moments(runner.scan, at)
-            moments = w_step.completed(runner.scan.problem.solve_spec, moments, at)
+        moments = runner.moments_at(at)
         batches = runner.run.rows.read_batches(moments, at, pairs, n_batches)
         S = batches.listed(np.ones(n_batches))
         evidence = Evidence(S, noise_shares, chance, one_band, no_directions)
@@ -96,13 +91,6 @@ def jackknifed(
         parts = results[start : start + len(shares)]
         found.append(parts[0]._replace(deviations=np.vstack([part.deviations for part in parts])))
     return found
-
-
-def _filling_of(point: Point) -> Iterate:
-    assert point.precision is not None and point.coefficients is not None
-    assert point.noise_shares is not None
-    precision = with_noise(point.precision, point.noise_shares * point.variance)
-    return Iterate(precision, point.coefficients, point.phi)
 
 
 def _left_out(numbers: np.ndarray, sample: _Sample) -> Sizes:

@@ -148,7 +148,7 @@ def _fit_points(
         for sequence in sequences:
             sequence.lams = [lam for lam in sequence.lams if lam >= least_lam]
 
-    fitted = list(runner.fit_many(sequences, "Fitting the path", len(lams), review))
+    fitted = runner.fit_together(sequences, "Fitting the path", len(lams), review)
     return so_far(fitted).points
 
 

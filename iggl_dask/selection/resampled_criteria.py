@@ -19,6 +19,7 @@ from iggl_dask.planning.limits import stars_share
 from iggl_dask.scanning.run import Run
 from iggl_dask.selection.batching import batches_for
 from iggl_dask.selection.edge_counts import EdgeCounts
+from iggl_dask.selection.replicating import Job, fit_many
 from iggl_dask.selection.runner import Runner
 
 # A small subsample gives a far denser graph at the same λ. Its path ends at this multiple of
@@ -54,7 +55,7 @@ def cross_validate(runner: Runner, points: Sequence[Point]) -> tuple[np.ndarray,
         )
         for number in range(n_folds)
     ]
-    fitting = runner.fit_many(sequences, "Cross-validating", n_folds * len(lams), batches=batches)
+    fitting = fit_many(runner, sequences, Job("Cross-validating", n_folds, len(lams)), batches)
     by_name = {sequence.name: sequence for sequence in fitting}
     trained = [by_name[sequence.name] for sequence in sequences]
     held_out = [fold(number, training=False) for number in range(n_folds)]
@@ -137,7 +138,7 @@ def stars(runner: Runner, points: Sequence[Point]) -> tuple[np.ndarray, Problem]
     ]
     seen_edges = EdgeCounts(problem.solve_spec.owners, len(lams))
     reach = len(lams)
-    fitting = runner.fit_many(sequences, "Subsampling", len(sequences) * len(lams), batches=batches)
+    fitting = fit_many(runner, sequences, Job("Subsampling", len(sequences), len(lams)), batches)
     for sequence in fitting:
         converged = list(takewhile(lambda point: point.converged, sequence.points))
         reach = min(reach, len(converged))

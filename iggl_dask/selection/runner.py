@@ -2,31 +2,31 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
-from iggl_dask.covariance.batches import Batches
+from iggl_dask.covariance.corrections import with_noise
 from iggl_dask.covariance.moments import Moments
 from iggl_dask.engine.tasks import Lazy
+from iggl_dask.fitting import w_step
 from iggl_dask.fitting.outer_loop import (
     outer_step,
-    outer_step_on_batches,
     outer_step_on_sums,
     outer_steps,
 )
+from iggl_dask.fitting.point import Point
 from iggl_dask.fitting.records import keep_fit, resumed_fit
 from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.fitting.state import Fit
 from iggl_dask.glasso.host import Host, hosted_by
-from iggl_dask.passes.spec import Request
+from iggl_dask.passes.spec import Iterate, Request
 from iggl_dask.scanning.run import Run
 from iggl_dask.scanning.scan import Scan
 
 F = TypeVar("F", bound=Fit)
 _SOLVING = "Solving, in iterations"
-_JOBS_PER_SLOT = 16  # in a round that reads nothing; workers idle only at its end
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Runner:
     def fit_one(self, sequence: FitSequence) -> FitSequence:
         """Run one sequence, with its solves where `solve_on` says."""
         spec = self.scan.problem.solve_spec
-        sequence = self._resumed(sequence)
+        sequence = self.resumed(sequence)
         while not sequence.is_finished:
             if sequence.at is None:
                 sequence = self._solve(outer_step, sequence, Request(), spec, self._moments)
@@ -48,47 +48,35 @@ class Runner:
                 sums = self.run.rows.read(f"Pass {sequence.n_passes + 1}", request)
                 first = self.scan.sums if request.changes_only else None
                 sequence = self._solve(outer_step_on_sums, sequence, request, spec, sums, first)
-            self._keep([sequence])
+            self.keep([sequence])
         return sequence
 
-    def fit_many(
+    def fit_together(
         self,
-        fits: Iterable[F],
+        sequences: Sequence[FitSequence],
         step: str,
         n_points: int,
-        review: Callable[[Sequence[F]], None] | None = None,
-        batches: Batches | None = None,
-    ) -> Iterator[F]:
-        """Run fits side by side as tasks on the workers, and yield each when it ends.
-
-        With `review`, all fits run at once; it sees them after each round, and may cut their λs
-        short. Otherwise only as many are held as the workers can use. With `batches`, their draws
-        weigh those, and no row is read.
-        """
-        engine = self.run.engine
-        kept_batches = engine.keep("batches", batches) if batches else None
-        reads_rows = not batches and not isinstance(self.run.origin, Scan)
-        per_slot = self.run.rows.jobs_per_read if reads_rows else _JOBS_PER_SLOT
-        waiting = map(self._resumed, fits)
-        active: list[F] = []
-        n_done = 0
+        review: Callable[[Sequence[FitSequence]], None],
+    ) -> list[FitSequence]:
+        """Run the shares of a path in rounds. After each, `review` may cut their λs short."""
+        progress = self.run.engine.progress
+        sequences = [self.resumed(sequence) for sequence in sequences]
         while True:
-            room = None if review else max(engine.slots * per_slot - len(active), 0)
-            active += itertools.islice(waiting, room)
-            if not active:
+            review(sequences)
+            progress.update(step, sum(len(each.points) for each in sequences), n_points)
+            going = [each for each in sequences if not each.is_finished]
+            if not going:
                 break
-            if review:
-                review(active)
-            engine.progress.update(step, n_done + sum(len(fit.points) for fit in active), n_points)
-            ended = [fit for fit in active if fit.is_finished]
-            going = [fit for fit in active if not fit.is_finished]
-            if ended and not (review and going):
-                n_done += sum(len(fit.points) for fit in ended)
-                active = going
-                yield from ended
-            else:
-                active = [*self._round(going, kept_batches), *ended]
-        engine.progress.finish(step)
+            sequences = [*self._round(going), *(each for each in sequences if each.is_finished)]
+        progress.finish(step)
+        return sequences
+
+    def moments_at(self, at: Iterate | None) -> Moments:
+        """Those of all rows, with any free cells filled in for `at`."""
+        if at is None:
+            return self.scan.moments
+        moments = self.run.rows.read_moments(self.scan, at)
+        return w_step.completed(self.scan.problem.solve_spec, moments, at)
 
     def _solve(
         self, function: Callable[..., Fit], sequence: FitSequence, *arguments: Any
@@ -109,22 +97,19 @@ class Runner:
         engine.progress.finish(_SOLVING)
         return result  # type: ignore[no-any-return]
 
-    def _round(self, fits: Sequence[F], batches: Lazy | None) -> list[F]:
-        alone, reading = [], []
-        call = partial(self.run.engine.call, "glasso", spread=True)
-        for fit in fits:
-            if fit.at is not None or (fit.draw is not None and batches is None):
-                reading.append(fit)
-            elif fit.draw is None:
-                inputs = [self.kept_spec, self._kept_moments]
-                alone.append(call(outer_step, fit, Request(), lazy=inputs))
-            else:
-                inputs = [self.kept_spec, self._kept_moments, batches]
-                alone.append(call(outer_step_on_batches, fit, lazy=inputs))
+    def _round(self, sequences: Sequence[FitSequence]) -> list[FitSequence]:
+        """One step of each. Those that can do with the first pass read nothing."""
+        engine = self.run.engine
+        solves = [
+            engine.call("glasso", outer_step, each, Request(), lazy=self.first_pass, spread=True)
+            for each in sequences
+            if each.at is None
+        ]
+        reading = [each for each in sequences if each.at is not None]
         together = self._reading_steps(reading) if reading else []
-        results = self.run.engine.compute("Reading rows", [*alone, *together])
-        stepped = [*results[: len(alone)], *itertools.chain(*results[len(alone) :])]
-        self._keep(stepped)
+        results = engine.compute("Reading rows", [*solves, *together])
+        stepped = [*results[: len(solves)], *itertools.chain(*results[len(solves) :])]
+        self.keep(stepped)
         return stepped
 
     def _reading_steps(self, fits: Sequence[Fit]) -> list[Lazy]:
@@ -142,24 +127,23 @@ class Runner:
             tasks += [call("glasso", outer_steps, jobs[k::n_tasks]) for k in range(n_tasks)]
         return tasks
 
-    def _resumed(self, fit: F) -> F:
+    def resumed(self, fit: F) -> F:
         fit = resumed_fit(self.run.checkpoint, fit)
-        if self._is_stepwise:  # its Ξ went with the scratch store, so the present λ starts again
+        if self.is_stepwise:  # its Ξ went with the scratch store, so the present λ starts again
             fit.at = None
             fit.forget_progress()
         return fit
 
-    def _keep(self, fits: Sequence[Fit]) -> None:
+    def keep(self, fits: Sequence[Fit], in_use: Collection[str] = ()) -> None:
+        """Save these fits. Of Algorithm 1's stored Ξs only theirs stay, and those `in_use`."""
         for fit in fits:
-            if not (self._is_stepwise and fit.n_passes):
+            if not (self.is_stepwise and fit.n_passes):
                 keep_fit(self.run.checkpoint, fit)
-        if self._is_stepwise and self.run.rows.scratch:
-            sequences = [fit for fit in fits if isinstance(fit, FitSequence)]
-            iterates = [at for each in sequences for at in (each.at, each.accepted) if at]
-            self.run.rows.scratch.keep_only([at.generation for at in iterates])
+        if self.is_stepwise and self.run.rows.scratch:
+            self.run.rows.scratch.keep_only([*in_use, *generations_of(fits)])
 
     @property
-    def _is_stepwise(self) -> bool:
+    def is_stepwise(self) -> bool:
         return self.run.plan.options.method.algorithm == "mm"
 
     @cached_property
@@ -175,6 +159,26 @@ class Runner:
     def _kept_moments(self) -> Lazy:
         return self.run.engine.keep("covariance", self._moments)
 
+    @property
+    def first_pass(self) -> list[Lazy]:
+        return [self.kept_spec, self._kept_moments]
+
     @cached_property
     def _kept_sums(self) -> Lazy:
         return self.run.engine.keep("first_gram", self.scan.sums)
+
+
+def generations_of(fits: Iterable[Fit]) -> list[str]:
+    """The stored Ξs that these fits may still read."""
+    sequences = [fit for fit in fits if isinstance(fit, FitSequence)]
+    return [at.generation for each in sequences for at in (each.at, each.accepted) if at]
+
+
+def filling_of(scan: Scan, point: Point) -> Iterate | None:
+    """Where to make a pass that fills in the free cells by this point, if there are any."""
+    if not scan.problem.rereads:
+        return None
+    assert point.precision is not None and point.coefficients is not None
+    assert point.noise_shares is not None
+    precision = with_noise(point.precision, point.noise_shares * point.variance)
+    return Iterate(precision, point.coefficients, point.phi)

@@ -12,20 +12,30 @@ from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.results.support import Support
 from iggl_dask.scanning.run import Run
 from iggl_dask.scanning.scan import Scan
-from iggl_dask.selection.batching import keeps_all, kept_pairs, n_batches_for, nearness
+from iggl_dask.selection.batching import (
+    keeps_all,
+    kept_pairs,
+    n_batches_for,
+    nearness,
+    pairs_of_pool,
+)
+from iggl_dask.selection.pooling import pool_for
 from iggl_dask.selection.runner import Runner
 from iggl_dask.selection.searching import tables_of_search
 
 
 def without_rows(run: Run, scan: Scan) -> Scan:
     problem = scan.problem
-    guides: list[Point] = []
-    if not keeps_all(problem):
+    if keeps_all(problem):
+        pairs = kept_pairs(problem, nearness(scan, []))
+    else:
         point, tables = tables_of_search(run, scan, DefaultFit("default"))
         scan = _with_table(scan, PairTable.joined(tables))  # for the scan's own searches
-        guides = [point, *_penalised_guides(Runner(run, scan))]
+        runner = Runner(run, scan)
+        pairs = kept_pairs(problem, nearness(scan, _penalised_guides(runner)))
+        if point.thresholds:
+            pairs = pairs + pairs_of_pool(pool_for(runner, point))
 
-    pairs = kept_pairs(problem, nearness(scan, guides))
     n_batches = n_batches_for(pairs, problem.n_units)
     batches = run.rows.read_batches(scan.moments, None, pairs, n_batches)
     scan = _with_table(scan, batches.table)

@@ -1,115 +1,153 @@
 """Resampling studies: many replicates of one fit, as weights on the rows."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from iggl_dask.covariance.batches import Batches
 from iggl_dask.design.resampling import Draw
 from iggl_dask.errors import IgglError
-from iggl_dask.fitting.default_fit import DefaultFit, SearchedPass
+from iggl_dask.fitting.default_fit import DefaultFit
 from iggl_dask.fitting.point import Point
+from iggl_dask.fitting.problem import Problem
 from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.fitting.state import Fit
 from iggl_dask.planning.limits import kept_shares
-from iggl_dask.results.edges import edge_list
 from iggl_dask.results.public import Graph, Stability
-from iggl_dask.scanning.scan import Scan
-from iggl_dask.selection.batching import batches_for, weighs_rows
-from iggl_dask.selection.edge_counts import EdgeCounts
+from iggl_dask.selection.batching import batches_for, batches_for_pool, keeps_all, weighs_rows
+from iggl_dask.selection.edge_counts import EdgeCounts, Estimates
 from iggl_dask.selection.graphs import shared_rows_of
+from iggl_dask.selection.pooling import as_replicates_see_it, pool_for
+from iggl_dask.selection.replicating import Job, fit_many
 from iggl_dask.selection.runner import Runner
+
+_AS_VARIED_AS_A_BOOTSTRAP = 0.5  # the share of the rows in a subsample that is
+
+
+class _Design(NamedTuple):
+    """How a study's replicates are fitted."""
+
+    runner: Runner
+    batches: Batches | None
+    problem: Problem  # with notes on that
+    replicate: Callable[[str, Draw], Fit]
 
 
 def run_study(runner: Runner, graph: Graph, full: Point) -> Stability:
-    """Fit each replicate at the λ of the fit on all rows, and at any others of the plan."""
-    plan, guides = runner.run.plan, [full]
-    lams, kept = sorted({graph.lam, *(plan.lams or ())}, reverse=True), kept_shares(plan)
-    resample, n_replicates, seed = plan.resample, plan.n_replicates, plan.options.method.seed
-    if len(lams) > 1 and not weighs_rows(runner):
-        guides = runner.fit_one(FitSequence("guides", list(lams))).points
-    batches, problem = batches_for(runner, guides, 0.5 if resample == "bootstrap" else kept.min())
-    if full.thresholds and batches:
-        runner = Runner(runner.run, _with_pairs_for_replicates(runner.scan, full))
-    stream, start = (
-        "bootstrap" if resample == "bootstrap" else "subsample",
-        guides[0] if batches else full,
-    )
+    """Fit each replicate as all rows were: at their thresholds, or at their λ and any others."""
+    plan = runner.run.plan
+    lams = sorted({graph.lam, *(plan.lams or ())}, reverse=True)
+    kept = kept_shares(plan)
+    is_bootstrap = plan.resample == "bootstrap"
+    share = _AS_VARIED_AS_A_BOOTSTRAP if is_bootstrap else kept.min()
+    if full.thresholds:
+        design = _of_default_graph(runner, full, share)
+    else:
+        design = _of_penalised_fit(runner, full, lams, share)
 
     def replicate(number: int) -> Fit:
-        name = f"replicate-{number}"
-        draw = Draw(stream, seed, number, high=kept[number])
-        if full.thresholds:
-            return DefaultFit(name, draw=draw, given=full.thresholds)
-        warm = start.precision if lams[0] == start.lam else None
-        return FitSequence(name, list(lams), draw=draw, warm=warm)
+        stream = "bootstrap" if is_bootstrap else "subsample"
+        draw = Draw(stream, plan.options.method.seed, number, high=kept[number])
+        return design.replicate(f"replicate-{number}", draw)
 
-    sequences = map(replicate, range(n_replicates))
-    seen_edges, reference = EdgeCounts(graph.owners, len(lams)), list(lams).index(graph.lam)
-    estimates, union_sizes, failures = {}, {}, {}
-    n_points = n_replicates * len(lams)
-    for sequence in runner.fit_many(sequences, "Fitting replicates", n_points, batches=batches):
-        assert sequence.draw is not None
-        number = sequence.draw.replicate
-        if failed := next((point for point in sequence.points if not point.converged), None):
-            failures[number] = f"At λ = {failed.lam:.4g}: {failed.trouble}"
+    seen_edges = EdgeCounts(graph.owners, len(lams))
+    estimates = Estimates()
+    union_sizes: dict[int, int] = {}
+    failures: dict[int, str] = {}
+    fits = map(replicate, range(plan.n_replicates))
+    job = Job("Fitting replicates", plan.n_replicates, len(lams))
+    for fit in fit_many(design.runner, fits, job, design.batches):
+        assert fit.draw is not None
+        number = fit.draw.replicate
+        if cause := _failure_of(fit):
+            failures[number] = cause
             continue
-        union_sizes[number] = seen_edges.add(sequence.points)
-        keys, values = seen_edges.keyed(sequence.points[reference])
-        estimates[number] = keys, values.astype(np.float32)
-    failures = dict(sorted(failures.items()))
-    if not estimates:
-        raise IgglError(f"All {n_replicates} replicates failed. {failures[0]}")
-    numbers, m = sorted(estimates), seen_edges.n_nodes
-    first, second, _ = edge_list(graph.precision, graph.owners)
-    seen = np.union1d(seen_edges.counts.indices, first * m + second).astype(np.int64)
+        union_sizes[number] = seen_edges.add(fit.points)
+        estimates.add(number, seen_edges.listed(fit.points[lams.index(graph.lam)]))
+    if not union_sizes:
+        raise IgglError(f"All {plan.n_replicates} replicates failed. {failures[0]}")
+
+    numbers = sorted(union_sizes)
     counts = seen_edges.counts
-    warnings = list(dict.fromkeys([*graph.warnings, *problem.warnings]))
-    if failures:
-        number, cause = next(iter(failures.items()))
-        warnings.append(
-            f"{len(failures)} of {n_replicates} replicates failed and count in no frequency; "
-            f"`failures` has each cause. Replicate {number}: {cause}"
-        )
+    keys = np.union1d(counts.indices, seen_edges.listed(full).keys).astype(np.int64)
+    pairs = np.column_stack(np.divmod(keys, seen_edges.n_nodes))
+    columns = np.searchsorted(keys, counts.indices)
+    failures = dict(sorted(failures.items()))
+    warnings = [*graph.warnings, *design.problem.warnings, *_of_failures(failures, len(kept))]
     return Stability(
         graph=graph,
-        resample=resample,
+        resample=plan.resample,
         lams=np.array(lams),
-        pairs=(pairs := np.column_stack(np.divmod(seen, m))),
+        pairs=pairs,
         shared_rows=shared_rows_of(runner.run.origin, pairs),
-        counts=_over(seen, counts.data, counts.indices, counts.indptr),
-        estimates=_over(
-            seen,
-            np.concatenate([estimates[number][1] for number in numbers]),
-            np.concatenate([estimates[number][0] for number in numbers]),
-            np.cumsum([0, *(len(estimates[number][0]) for number in numbers)]),
-        ),
+        counts=sparse.csr_array((counts.data, columns, counts.indptr), (len(lams), len(keys))),
+        estimates=estimates.emptied_into_matrix(keys),
         kept=kept[numbers],
         union_sizes=np.array([union_sizes[number] for number in numbers]),
         failures=failures,
         cutoff=plan.cutoff,
         settings={
             **graph.settings,
-            "n_replicates": int(n_replicates),
+            "n_replicates": int(plan.n_replicates),
             "cutoff": float(plan.cutoff),
         },
-        notes=list(dict.fromkeys([*graph.notes, *problem.notes])),
-        warnings=warnings,
+        notes=list(dict.fromkeys([*graph.notes, *design.problem.notes])),
+        warnings=list(dict.fromkeys(warnings)),
     )
 
 
-def _with_pairs_for_replicates(scan: Scan, full: Point) -> Scan:
-    """Tasks cannot read S, so what their searches begin with is read now."""
-    spec = scan.problem.solve_spec
-    question = SearchedPass.of(DefaultFit(""), spec, scan.moments).question
-    S = scan.moments.covariance
-    moments = replace(scan.moments, covariance=S.with_table(S.read_table(question.first_pairs())))
-    return replace(scan, moments=moments)
+def _of_default_graph(runner: Runner, full: Point, share: float) -> _Design:
+    """Among few variables a replicate searches all pairs, and otherwise it chooses from a pool."""
+
+    def replicate(name: str, draw: Draw) -> Fit:
+        return DefaultFit(name, draw=draw, given=full.thresholds)
+
+    if keeps_all(runner.scan.problem):
+        batches, problem = batches_for(runner, [], share)
+        return _Design(as_replicates_see_it(runner, full, None), batches, problem, replicate)
+    pool = pool_for(runner, full)
+    batches, problem = batches_for_pool(runner, pool, share)
+    note = (
+        f"Each replicate chose among the graph's edges and {pool.n_rivals:,} rivals, the absent "
+        "pairs that came nearest to being edges."
+    )
+    runner = as_replicates_see_it(runner, full, pool)
+    if batches:  # the workers then need no more of S than these hold
+        moments = replace(runner.scan.moments, covariance=batches.listed(np.ones(len(batches))))
+        runner = Runner(runner.run, replace(runner.scan, moments=moments))
+    return _Design(runner, batches, problem.noting([note]), replicate)
 
 
-def _over(
-    seen: np.ndarray, data: np.ndarray, keys: np.ndarray, indptr: np.ndarray
-) -> sparse.csr_array:
-    """A CSR matrix whose columns are the positions of `keys` in `seen`."""
-    shape = len(indptr) - 1, len(seen)
-    return sparse.csr_array((data, np.searchsorted(seen, keys), indptr), shape)
+def _of_penalised_fit(runner: Runner, full: Point, lams: list[float], share: float) -> _Design:
+    guides = [full]
+    if len(lams) > 1 and not weighs_rows(runner):
+        guides = runner.fit_one(FitSequence("guides", list(lams))).points
+    batches, problem = batches_for(runner, guides, share)
+    start = guides[0] if batches else full
+    warm = start.precision if lams[0] == start.lam else None
+
+    def replicate(name: str, draw: Draw) -> Fit:
+        return FitSequence(name, list(lams), draw=draw, warm=warm)
+
+    return _Design(runner, batches, problem, replicate)
+
+
+def _failure_of(fit: Fit) -> str:
+    for point in fit.points:
+        if not point.converged:
+            is_penalised = isinstance(fit, FitSequence)
+            return f"At λ = {point.lam:.4g}: {point.trouble}" if is_penalised else point.trouble
+    return ""
+
+
+def _of_failures(failures: dict[int, str], n_replicates: int) -> list[str]:
+    if not failures:
+        return []
+    number, cause = next(iter(failures.items()))
+    return [
+        f"{len(failures)} of {n_replicates} replicates failed and count in no frequency; "
+        f"`failures` has each cause. Replicate {number}: {cause}"
+    ]

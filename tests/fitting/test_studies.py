@@ -7,7 +7,7 @@ from scipy import sparse, stats
 import iggl_dask as ig
 from iggl_dask.design.resampling import Draw
 from iggl_dask.fitting import w_step as solving
-from iggl_dask.selection.runner import Runner
+from iggl_dask.selection.replicating import _Field
 from tests.samples import UNCORRECTED, chain_edges, counts, data_for, latent
 
 
@@ -140,10 +140,13 @@ def test_a_failed_replicate_is_counted_with_its_cause(monkeypatch):
 
 
 def test_only_a_few_replicates_are_held_at_once(monkeypatch):
-    widths, original = [], Runner._round
-    monkeypatch.setattr(
-        Runner, "_round", lambda s, each, kept: widths.append(len(each)) or original(s, each, kept)
-    )
+    n_held, original = [], _Field.start_a_group
+
+    def start_a_group(field):
+        original(field)
+        n_held.append(len(field._running) + len(field._ready))
+
+    monkeypatch.setattr(_Field, "start_a_group", start_a_group)
     with dask.config.set(num_workers=2):
         assert ig.bootstrap(latent(60, 4), "gaussian", 0.2, 300).n_replicates == 300
-    assert max(widths) <= 20
+    assert 20 <= max(n_held) <= 40

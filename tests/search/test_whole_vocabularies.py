@@ -14,6 +14,7 @@ from iggl_dask.scanning import corrections
 from iggl_dask.search import precision, slots
 from iggl_dask.search.evidence import Evidence
 from iggl_dask.search.patterns import pattern
+from iggl_dask.search.rounds import Question
 from iggl_dask.search.rounds import measured as with_tests
 from iggl_dask.search.thresholds import Thresholds, bands_of, false_discovery_level
 from tests.samples import chain_precision, edge_set, latent
@@ -58,8 +59,9 @@ def test_the_level_of_an_absent_edge_is_normal_with_proxies(noise):
         S = stats.wishart.rvs(n, (sigma + noise * np.eye(m)) / n, random_state=rng)
         evidence = Evidence(Dense.of(S), noise / S.diagonal(), chance, bands, np.empty((0, m)))
         thresholds = Thresholds.lowest(bands, 0)
-        earlier = with_tests(evidence, chain, thresholds).tests
-        tests = with_tests(evidence, chain + pattern([2], [5], m), thresholds, earlier).tests
+        earlier = with_tests(Question(evidence, thresholds, chain)).tests
+        question = Question(evidence, thresholds, chain + pattern([2], [5], m))
+        tests = with_tests(question, earlier=earlier).tests
         levels.append(tests.levels[3] * np.sign(tests.sizes[3]))  # after 0–1, 1–2 and 2–3
     assert abs(np.mean(levels)) < 0.2 and 0.85 < np.std(levels) < 1.1
 

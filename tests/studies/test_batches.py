@@ -7,7 +7,7 @@ from scipy import sparse
 import iggl_dask as ig
 from iggl_dask.design.resampling import Draw, batch_of
 from iggl_dask.selection import batching
-from iggl_dask.selection.runner import Runner
+from tests.fitting.test_checkpoints import count_writes
 from tests.fitting.test_studies import replicate_strengths, strengths
 from tests.samples import UNCORRECTED, counts, data_for, edge_set, latent
 
@@ -102,10 +102,8 @@ def test_an_interrupted_study_resumes(tmp_path, monkeypatch):
     def study(n_replicates, **options):
         return ig.bootstrap(WORDS, n_edges=100, n_replicates=n_replicates, **options)
 
-    expected, fitted, original = study(6), [], Runner._round
+    expected = study(6)
     study(4, checkpoint=tmp_path)
-    monkeypatch.setattr(
-        Runner, "_round", lambda s, each, kept: fitted.extend(each) or original(s, each, kept)
-    )
+    writes = count_writes(monkeypatch)
     np.testing.assert_array_equal(study(6, checkpoint=tmp_path).frequency, expected.frequency)
-    assert [each.name for each in fitted] == ["replicate-4", "replicate-5"]
+    assert {name for name in writes if "replicate" in name} == {"replicate-4", "replicate-5"}

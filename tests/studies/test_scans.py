@@ -11,6 +11,7 @@ from sklearn.covariance import graphical_lasso
 
 import iggl_dask as ig
 from iggl_dask.fitting import problem
+from iggl_dask.search import pool
 from iggl_dask.selection import batching
 from tests.cli.test_commands import run
 from tests.samples import assert_same_graph, chain_edges, counts, data_for, edge_set, latent
@@ -118,12 +119,12 @@ def test_too_dense_a_study_is_refused_until_it_is_scanned_for(monkeypatch):
 
 
 def test_a_scan_with_the_sums_of_another_search_still_resamples_its_default_graph(monkeypatch):
-    """Scans of version 1 kept other runners-up."""
+    """Scans of earlier releases kept other pairs around the edges."""
     monkeypatch.setattr(batching, "_FEWEST_PAIRS", 0)
     monkeypatch.setattr(problem, "DENSE", problem.DENSE._replace(nearest_pairs=1))
     right = ig.bootstrap(WORDS, n_replicates=20, resample_by="batches")
     with monkeypatch.context() as earlier:
-        earlier.setattr(batching, "with_runners_up", lambda _, __, edges, ___: edges)
+        earlier.setattr(pool, "_RIVAL_FROM", 10)
         scan = ig.scan(WORDS)
     with pytest.warns(ig.IgglWarning, match="no batch sums for .* pairs around"):
         study = ig.bootstrap(scan, n_replicates=20)
