@@ -35,7 +35,7 @@ from iggl_dask.search.rounds import search
 
 N_SEEDS = 3
 N_COMMON = 1000
-REAL = "ap", "kos", "20news_rec", "pbmc", "TDT2"
+REAL = "ap", "kos", "20news_rec", "pbmc", "TDT2", "gcide"
 
 
 def never(_: Any, j: np.ndarray, *__: Any) -> np.ndarray:
@@ -50,37 +50,27 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "aim": {"search.thresholds._AIM": 1.0},
     "shared rate": {"search.thresholds._FEW_EDGES": 1e-3},
     "twin size": {"search.thresholds._TWIN_SIZE": 1.0},
-    "nearby families": {"search.thresholds._NEARBY_WEIGHT": 1e-9},
     "background": {"search.thresholds._OVER_BACKGROUND": 0},
     "dispersion": {"search.dispersion._CLIPPED_AT": 0.0},
     "clipping": {"search.dispersion._CLIPPED_AT": math.inf},
     "ridge": {"search.evidence._RIDGE": 0.0},
     "proxies": {"search.slots._FAINTEST_TERM": math.inf},
     "faintest term": {"search.slots._FAINTEST_TERM": 0.0},
-    "least power": {"search.edge_tests._LEAST_POWER": 0.0},
     "rare: no proxy": {"search.slots._goes_without_proxy": never},
     "rare: sign": {"search.slots.keeps_its_sign": never},
     "rare: alone": {"search.correlations._levels_alone": lambda _, j, *__: np.full(len(j), np.inf)},
     "opened pairs": {"search.correlations._opens_once_read": never},
-    "first level": {"search.rounds.FIRST_LEVEL": 0.0},
     "tried from": {"search.rounds._TRIED_FROM": 1.0},
     "few trials": {"search.rounds._FIRST_TRIALS": 30},
     "more trials": {"search.rounds._MORE_TRIALS": 0},
     "retrials": {"search.trials._MOST_TRIALS": 1},
-    "most trials": {"search.trials._MOST_TRIALS": 100},
     "worth another": {"search.rounds._WORTH_ANOTHER": 0.0},
-    "fewest rounds": {"search.rounds._FEWEST_GROWING": 0},
-    "swapping rounds": {"search.rounds._MOST_SWAPPING": 20},
-    "spared": {"search.thresholds.SPARED": 1.0, "search.rounds.WHILE_GROWING": (0.7, 0.8, 1.0)},
     "rarer first": {"search.thresholds.SPARED": 1.0},
+    "spared": {"search.thresholds.SPARED": 1.0, "search.rounds.WHILE_GROWING": (0.7, 0.8, 1.0)},
     "easing while growing": {"search.rounds.WHILE_GROWING": (0.88,)},
-    "easing at last": {"search.rounds.AT_LAST": (1.0,)},
     "voting": {"search.pruning._VOTING": 0},
-    "both ends": {"search.pruning._AGREEING": 0},
-    "one end": {"search.pruning._AGREEING": 16},
     "stale": {"search.edge_tests._STALE": math.inf},
     "filling": {"search.filling.UNFILLED_FROM": 0},
-    "fading": {"search.filling._FILLED_UP_TO": 499},
     "least kept": {"search.filling._LEAST_KEPT": -math.inf},
     "two starts": {"search.rounds._ONE_START_FROM": 0},
     "growing passes": {"fitting.default_fit._PASSES_THAT_GROW": 1},
@@ -109,6 +99,21 @@ def with_twins(seed: int) -> simulate.Simulation:
     return simulate.Simulation(np.hstack([data, twins]), sparse.block_diag([truth, *pairs], "csr"))
 
 
+def low_rank(seed: int) -> simulate.Simulation:
+    """Two blocks, in each of which any three columns give all the others."""
+    rng = np.random.default_rng(seed)
+    blocks = [rng.normal(size=(1000, 3)) @ rng.normal(size=(3, 20)) for _ in range(2)]
+    return simulate.Simulation(np.hstack(blocks), sparse.block_diag([np.ones((20, 20))] * 2, "csr"))
+
+
+def one_column_total(seed: int) -> simulate.Simulation:
+    """The row total is nearly the first, and two of the others are linked."""
+    rng = np.random.default_rng(seed)
+    shared = rng.normal(size=(5000, 1)) * [0, 0.5, 0.5, 0, 0, 0]
+    data = rng.poisson(np.exp(shared + [7, 0, 0, 0, 0, 0] + rng.normal(0, 0.5, (5000, 1))))
+    return simulate.Simulation(data, sparse.block_diag([[[1]], np.ones((2, 2)), np.eye(3)], "csr"))
+
+
 def one_large_count(seed: int) -> simulate.Simulation:
     """The row total is nearly one column."""
     data, truth = simulate.counts(10_000, 12, seed=seed)
@@ -124,6 +129,7 @@ SIMULATED: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "a dense graph": (partial(simulate.contaminated_gaussian, 30_000, 120, 0), GAUSSIAN),
     "colliders": (colliders, GAUSSIAN),
     "twins": (with_twins, GAUSSIAN),
+    "low rank": (low_rank, GAUSSIAN),
     "missing cells": (with_gaps, GAUSSIAN),
     "sparse counts": (partial(simulate.counts, 20_000, 100, level=-3.5, spread=1.5), {}),
     "many rows": (partial(simulate.counts, 200_000, 100, level=-2), {}),
@@ -131,6 +137,7 @@ SIMULATED: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "30 counts": (partial(simulate.counts, 20_000, 30), {}),
     "350 counts": (partial(simulate.counts, 20_000, 350), {}),
     "one large count": (one_large_count, {}),
+    "a total of one column": (one_column_total, {}),
     "factors": (partial(made.counts_with_factors, 5000, 100, 3), {"factors": 3}),
     "bursty words": (partial(made.bursty_tree, n=6000, m=1500), {"count_noise": 1}),
 }

@@ -27,10 +27,10 @@ N_STRATA = 10
 
 @cache
 def counts_of(name: str) -> sparse.csr_array:
-    if name == "newsgroups":
+    if name in ("newsgroups", "gcide"):
         from sklearn.feature_extraction.text import CountVectorizer
 
-        posts = pd.read_json(Path(os.environ["IGGL_DATA"]) / NEWSGROUPS, lines=True)
+        posts = pd.read_json(Path(os.environ["IGGL_DATA"]) / f"{name}.jsonl", lines=True)
         return sparse.csr_array(CountVectorizer(min_df=3).fit_transform(posts["body"]))
     with open_source(real(name)) as source:
         return sparse.vstack([sparse.csr_array(each) for each in matrices_of(source)], "csr")

@@ -106,7 +106,7 @@ class SearchedPass:
         """With what a result tells of the search."""
         evidence = ended.question.evidence
         tallies = {
-            "tried": ended.standing.n_trials.nnz // 2,
+            "tried": ended.standing.tried.nnz // 2,
             "unread": ended.known.n_unread,
             "crowded": ended.tests.n_crowded,
             "least": evidence.observed.level / math.sqrt(evidence.chance.n),

@@ -45,7 +45,7 @@ _KEYS = {
     Batches: "+ pairs values weights steps step_sizes",
     Profile: "+ powers design noise",
     Thresholds: "+ levels sizes dispersions",
-    Standing: "+ number tests thresholds n_trials coming is_growing",
+    Standing: "+ number tests thresholds tried coming is_growing",
     Tested: "+ edges sizes standard_errors levels thresholds slopes conditional n_crowded marks",
     # Scans alone hold these.
     Problem: "names coordinates loss_names mean n_rows n_units units=size is_wide digest notes "

@@ -13,7 +13,6 @@ from iggl_dask.search.slots import Slots
 from iggl_dask.search.team import Team
 from iggl_dask.search.thresholds import Thresholds
 
-_LEAST_POWER = 0.7  # of the end without its proxy. Less shows that the proxy is mostly noise
 _STALE = 1.5  # see `regressions.drop_weakest`
 _TINY = 1e-300
 
@@ -76,8 +75,8 @@ class EdgeTests:
         is_small = np.abs(self.sizes[edges]) < thresholds.sizes[family]
         return edges[~is_clear | is_small]
 
-    def voted_out(self, thresholds: Thresholds, failing: np.ndarray, n_votes: int) -> np.ndarray:
-        """The edges that `n_votes` of their ends would drop, around the `failing` ones.
+    def voted_out(self, thresholds: Thresholds, failing: np.ndarray) -> np.ndarray:
+        """The edges that both their ends would drop, around the `failing` ones.
 
         Edges to like variables mask each other, and could all fall at once. So each variable drops
         its weakest edge, lets the others take up its part, and repeats.
@@ -103,7 +102,7 @@ class EdgeTests:
         is_failing = np.zeros(len(self.is_kept), bool)
         is_failing[failing] = True
         votes = np.where(places < 0, is_failing[edges], dropped[places])
-        return edges[votes.sum(axis=0) >= n_votes]
+        return edges[votes.all(axis=0)]
 
     def drop(self, edges: np.ndarray) -> None:
         places = self._slots.places[:, edges]
@@ -147,9 +146,7 @@ class EdgeTests:
         n_slots = self._n_kept_slots()
 
         def regress(some: slice) -> None:
-            regressions.measure(
-                self._blocks, variables[some], _LEAST_POWER, self._ends, self._conditional
-            )
+            regressions.measure(self._blocks, variables[some], self._ends, self._conditional)
 
         self._team.over(regress, n_slots[variables] ** 3)
         self._team.over_count(lambda some: self._test(edges[some], n_slots), len(edges))

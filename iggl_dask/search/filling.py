@@ -17,9 +17,7 @@ from iggl_dask.search.edge_tests import Tested
 from iggl_dask.search.evidence import Evidence
 from iggl_dask.search.precision import OnEdges
 
-# The false link is about 1/m. So the filling fades out between these widths.
-_FILLED_UP_TO = 200
-UNFILLED_FROM = 500
+UNFILLED_FROM = 500  # variables; the false link is about 1/m
 _LEAST_KEPT = 0.05  # of a variance
 _UNFELT = 0.05  # standard errors, in a variance
 _STEPS_WITHOUT_EDGES = 30  # ample unless there are only two or three columns
@@ -74,7 +72,6 @@ def _filled(evidence: Evidence, known: Correlations, precision: sparse.csr_array
     estimator = weights @ uncertainty
     shared = (latent + np.diag(noise)) @ estimator
     half = (along @ (estimator.T @ shared + uncertainty) / 2 - shared) @ along.T
-    half *= np.interp(len(latent), (_FILLED_UP_TO, UNFILLED_FROM), (1, 0))
     change = half + half.T
     # A direction that is nearly one variable hides it altogether, and would shrink it away.
     if (latent.diagonal() + change.diagonal() < _LEAST_KEPT * latent.diagonal()).any():

@@ -11,10 +11,8 @@ from iggl_dask.search.thresholds import SPARED, Goal, Thresholds, thresholds_for
 
 # The share of its level that an edge needs, turn by turn. At first many edges mask each other.
 WHILE_GROWING = (0.7, 0.8, SPARED)
-AT_LAST = (SPARED, SPARED, 0.92, 0.96, 1.0)
-# The turns in which an edge goes only if both its ends drop it; and up to which one end will do.
-_AGREEING = 8
-_VOTING = 16
+AT_LAST = (1.0,)
+_VOTING = 16  # turns in which an edge goes only if both its ends drop it
 
 
 def pruned(
@@ -55,5 +53,5 @@ def _chosen(tests: EdgeTests, thresholds: Thresholds, failing: np.ndarray, turn:
     """The edges to drop in this turn. There is always one, so the turns end."""
     if turn >= _VOTING:
         return failing
-    voted_out = tests.voted_out(thresholds, failing, n_votes=2 if turn < _AGREEING else 1)
+    voted_out = tests.voted_out(thresholds, failing)
     return voted_out if len(voted_out) else failing

@@ -187,13 +187,8 @@ def _regress(blocks: Blocks, j: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def measure(
-    blocks: Blocks, variables: np.ndarray, least_power: float, out: Ends, conditional: np.ndarray
-) -> None:
-    """Regress these variables on their kept neighbours. `conditional` gets the variances left.
-
-    An end goes without its proxy if that would leave it under `least_power` of its power.
-    """
+def measure(blocks: Blocks, variables: np.ndarray, out: Ends, conditional: np.ndarray) -> None:
+    """Regress these variables on their kept neighbours. `conditional` gets the variances left."""
     for j in variables:
         slots, square = _regress(blocks, j)
         first = blocks.starts[j]
@@ -220,8 +215,8 @@ def measure(
                     proxy[other] = blocks.with_proxies[column + (slots[other] - first) * width]
                 share, variance, unexplained = _with_proxy(square, k, proxy, noise)
                 variance += blocks.proxy_variance[slots[k]]
-                power = share**2 * plain_variance
-                if not (share > 0 and least_power * variance < power <= 2 * variance):
+                # Where S is not definite, a proxy can seem to explain more than there is.
+                if not (share > 0 and share**2 * plain_variance <= 2 * variance):
                     share, variance, unexplained = 1.0, plain_variance, 0.0
 
             out.slope[slots[k]] = slopes[k]

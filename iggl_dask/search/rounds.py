@@ -31,16 +31,12 @@ from iggl_dask.search.team import ALONE, Team
 from iggl_dask.search.thresholds import Goal, Thresholds
 from iggl_dask.search.trials import Absent
 
-FIRST_LEVEL = 2.0  # until there are thresholds
 _TRIED_FROM = 0.84  # of the level; the exact test may yet lift a pair
 # For each variable, and in each further round. They are few, as each explains some of the others.
 _FIRST_TRIALS = 2
 _MORE_TRIALS = 1
 _WORTH_ANOTHER = 0.005  # the share of new edges in a round
-# The rounds of growth: in any case; while edges are swapped; and while they become more.
-_FEWEST_GROWING = 3
-_MOST_SWAPPING = 8
-_MOST_GROWING = 20
+_MOST_GROWING = 20  # rounds
 _MOST_ROUNDS = 60  # a graph that needs more cannot tell the fillings apart, so any will do
 # Among fewer variables, edges can stand in for a wrong filling of the hidden directions.
 _ONE_START_FROM = 60
@@ -76,7 +72,7 @@ class Standing:
     number: int  # of the coming round. Round 0 only measures the edges that the search starts with
     tests: Tested | None  # of the last round
     thresholds: Thresholds
-    n_trials: sparse.csr_array  # of each pair so far
+    tried: sparse.csr_array  # the pairs that have had a trial
     coming: sparse.csr_array | None  # the edges and trials of the coming round, if there is one
     is_growing: bool
 
@@ -119,9 +115,9 @@ def begin(question: Question, team: Team) -> Search:
         edges = question.within != 0
     thresholds = question.rule
     if isinstance(thresholds, Goal):
-        thresholds = Thresholds.lowest(evidence.bands, FIRST_LEVEL)
-    n_trials = no_pairs(len(evidence)).astype(np.int8)
-    standing = Standing(0, None, thresholds, n_trials, edges, is_growing=question.within is None)
+        thresholds = Thresholds.lowest(evidence.bands, 0.0)
+    tried = no_pairs(len(evidence))
+    standing = Standing(0, None, thresholds, tried, edges, is_growing=question.within is None)
     start = Search(question, standing, known, _probes_for(question))
 
     if filling.has_filling(evidence) and question.within is not None:
@@ -168,7 +164,9 @@ def next_round(search: Search, table: PairTable, team: Team) -> Search:
         if goal:
             found = dispersions(evidence, known, tests, search.probes)
             thresholds = replace(thresholds, dispersions=found)
-        is_growing = _keeps_growing(before.number, before.tests.edges, tests.edges)
+        n_new = (tests.edges > before.tests.edges).nnz
+        is_worth_another = n_new > _WORTH_ANOTHER * before.tests.edges.nnz
+        is_growing = is_worth_another and before.number < _MOST_GROWING
         standing = replace(standing, thresholds=thresholds, is_growing=is_growing)
     return _with_trials(replace(search, standing=standing, known=known), team)
 
@@ -219,27 +217,17 @@ def _regressed(
     return EdgeTests(evidence, slots, blocks, thresholds.dispersions, team)
 
 
-def _keeps_growing(number: int, before: sparse.csr_array, after: sparse.csr_array) -> bool:
-    """Whether another round should try absent pairs, after one that changed the edges so."""
-    n_new = (after > before).nnz
-    if n_new <= _WORTH_ANOTHER * before.nnz:
-        return number < _FEWEST_GROWING
-    if after.nnz <= before.nnz:
-        return number < _MOST_SWAPPING
-    return number < _MOST_GROWING
-
-
 def _with_trials(search: Search, team: Team) -> Search:
     """Step 4."""
     standing = search.standing
-    coming, n_trials = search.tests.edges, standing.n_trials
+    coming, tried = search.tests.edges, standing.tried
     if standing.is_growing:
         evidence = search.question.evidence
-        absent = Absent(evidence, search.known, search.tests, standing.thresholds, n_trials)
+        absent = Absent(evidence, search.known, search.tests, standing.thresholds, tried)
         trials = absent.likeliest(_FIRST_TRIALS + _MORE_TRIALS * standing.number, _TRIED_FROM, team)
         coming = coming + trials
-        n_trials = n_trials + trials
-    standing = replace(standing, number=standing.number + 1, coming=coming, n_trials=n_trials)
+        tried = tried + trials
+    standing = replace(standing, number=standing.number + 1, coming=coming, tried=tried)
     return _prepared(replace(search, standing=standing), team)
 
 

@@ -100,7 +100,7 @@ def keeps_its_sign(evidence: Evidence, j: np.ndarray, k: np.ndarray) -> np.ndarr
 
 
 def _goes_without_proxy(evidence: Evidence, j: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """A proxy would lend a rare pair the rows of another."""
+    """A proxy would lend a rare pair the rows that another has by chance."""
     return evidence.chance.are_rare(j, k)
 
 

@@ -24,7 +24,6 @@ _MOST_COMMON_SHARE = 1 / 4
 _AIM = 0.6
 _FEW_EDGES = 100  # while a graph has fewer, its families share one false discovery rate
 _TWIN_SIZE = 0.3  # larger edges count as this, or a few near-twins would make all others look small
-_NEARBY_WEIGHT = 100  # edges: in a family's typical size, the nearby families count as so many
 # Where there are faint links between all pairs, the typical size is at least so many times theirs.
 _OVER_BACKGROUND = 27
 SPARED = 0.88  # of its level: what an edge of common columns needs while the graph grows
@@ -46,7 +45,7 @@ class Thresholds:
     @classmethod
     def lowest(cls, bands: np.ndarray, level: float) -> "Thresholds":
         shape = (bands.max() + 1,) * 2
-        levels = np.full(shape, level)
+        levels = np.full(shape, float(level))
         levels[0] = levels[:, 0] = np.inf
         return cls(levels, sizes=np.zeros(shape), dispersions=np.ones(shape))
 
@@ -109,22 +108,16 @@ def thresholds_for(
     by_family = np.split(order_of(codes), np.cumsum(np.bincount(codes, minlength=n_pairs.size)))
 
     needed = np.full(n_pairs.shape, np.inf)
-    n_passing = np.zeros(len(families))
-    log_sizes = np.zeros(len(families))
-    for number, (a, b) in enumerate(families):
+    typical = np.zeros(n_pairs.shape)
+    for a, b in families:
         edges = by_family[np.ravel_multi_index((a, b), n_pairs.shape)]
         needed[a, b] = needed[b, a] = false_discovery_level(
             levels[edges], n_pairs[a, b], _AIM * goal.fdr, len(families), len(levels)
         )
         passing = edges[levels[edges] >= needed[a, b]]
         if len(passing):
-            n_passing[number] = len(passing)
-            log_sizes[number] = np.log(typical_size(partials[passing]))
+            typical[a, b] = typical[b, a] = typical_size(partials[passing])
 
-    typical = np.zeros(n_pairs.shape)
-    if n_passing.any():
-        a, b = families.T
-        typical[a, b] = typical[b, a] = np.exp(_with_nearby(families, n_passing, log_sizes))
     background = np.sqrt((dispersions**2 - 1) / evidence.chance.n)
     typical = np.minimum(np.maximum(typical, _OVER_BACKGROUND * background), _TWIN_SIZE)
     return Thresholds(needed, goal.min_size * typical, dispersions)
@@ -139,11 +132,3 @@ def _pairs_on_trial(evidence: Evidence) -> np.ndarray:
     np.subtract.at(ordered, (bands[j], bands[k]), 1)
     ordered[0] = ordered[:, 0] = 0
     return ordered // (1 + np.eye(len(counts), dtype=int))
-
-
-def _with_nearby(families: np.ndarray, n_edges: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A few edges say little, so each family's value is averaged with those of nearby families."""
-    distances = np.abs(families[:, None] - families).sum(axis=2)
-    weights = n_edges * np.exp(-distances)
-    nearby = weights @ values / weights.sum(axis=1)
-    return (n_edges * values + _NEARBY_WEIGHT * nearby) / (n_edges + _NEARBY_WEIGHT)

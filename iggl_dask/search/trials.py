@@ -18,8 +18,6 @@ from iggl_dask.search.regressions import Explained, explain
 from iggl_dask.search.team import Team
 from iggl_dask.search.thresholds import Thresholds
 
-_MOST_TRIALS = 3  # of one pair. After the first, it must seem to pass the thresholds in full
-
 
 class RoughTests(NamedTuple):
     """About what the test of each absent pair would find."""
@@ -37,7 +35,7 @@ class Absent:
     known: Correlations
     tests: Tested
     thresholds: Thresholds
-    n_trials: sparse.csr_array  # that each has had
+    tried: sparse.csr_array  # those that have had a trial
 
     def likeliest(self, count: int, ease: float, team: Team) -> sparse.csr_array:
         """Each variable's `count` best among those that seem to reach `ease` of their level."""
@@ -76,10 +74,12 @@ class Absent:
 
         family = bands[j], bands[k]
         levels = chance.levels(j, k, correlations, eased.dispersions[family])
-        n_trials = entries(self.n_trials, j, k)
-        needed = np.where(n_trials > 0, self.thresholds.levels[family], eased.levels[family])
+        # For a further trial, a pair must seem to pass the thresholds in full.
+        needed = np.where(
+            entries(self.tried, j, k), self.thresholds.levels[family], eased.levels[family]
+        )
         is_absent = ~entries(self.tests.edges + evidence.settled, j, k)
-        is_due = is_absent & (levels > needed) & (n_trials < _MOST_TRIALS)
+        is_due = is_absent & (levels > needed)
         j, k = j[is_due], k[is_due]
         return j, k, untied(levels[is_due], j, k, len(evidence))
 

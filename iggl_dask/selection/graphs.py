@@ -19,7 +19,6 @@ from iggl_dask.results.public import Graph, Result
 from iggl_dask.results.support import Support
 from iggl_dask.scanning.rows import Rows
 from iggl_dask.scanning.scan import Scan
-from iggl_dask.search.rounds import FIRST_LEVEL
 from iggl_dask.selection.noise_notes import notes_of_noise
 from iggl_dask.selection.search_notes import notes_of_search
 
@@ -107,10 +106,9 @@ class GraphMaker:
 
     def _stages(self, point: Point) -> pd.DataFrame | None:
         """The pairs that the search tried and its result, in the columns of a path's scores."""
-        chance = self._problem.solve_spec.chance
-        if point.thresholds is None or chance is None:
+        if point.thresholds is None:
             return None
-        proposal = {"lam": FIRST_LEVEL / np.sqrt(chance.n), "n_edges": point.tallies["tried"]}
+        proposal = {"lam": point.tallies["least"], "n_edges": point.tallies["tried"]}
         result = {"lam": point.lam, "n_edges": point.n_edges, "converged": point.converged}
         table = pd.DataFrame([proposal | {"converged": True}, result | point.scores])
         return table.assign(error=["", point.trouble], stage=["proposed", "pruned"])
