@@ -63,7 +63,7 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "tried from": {"search.rounds._TRIED_FROM": 1.0},
     "few trials": {"search.rounds._FIRST_TRIALS": 30},
     "more trials": {"search.rounds._MORE_TRIALS": 0},
-    "retrials": {"search.trials._MOST_TRIALS": 1},
+    "retrials": {"search.trials._RETRIED_FROM": math.inf},
     "worth another": {"search.rounds._WORTH_ANOTHER": 0.0},
     "rarer first": {"search.thresholds.SPARED": 1.0},
     "spared": {"search.thresholds.SPARED": 1.0, "search.rounds.WHILE_GROWING": (0.7, 0.8, 1.0)},
@@ -110,7 +110,7 @@ def one_column_total(seed: int) -> simulate.Simulation:
     """The row total is nearly the first, and two of the others are linked."""
     rng = np.random.default_rng(seed)
     shared = rng.normal(size=(5000, 1)) * [0, 0.5, 0.5, 0, 0, 0]
-    data = rng.poisson(np.exp(shared + [7, 0, 0, 0, 0, 0] + rng.normal(0, 0.5, (5000, 1))))
+    data = rng.poisson(np.exp(shared + 7 * (np.arange(6) == 0) + rng.normal(0, 0.5, (5000, 1))))
     return simulate.Simulation(data, sparse.block_diag([[[1]], np.ones((2, 2)), np.eye(3)], "csr"))
 
 

@@ -64,16 +64,13 @@ def spread_of(fit: Callable[[Any], ig.Graph], memory: str) -> tuple[ig.Graph, fl
 
         def clocks() -> np.ndarray:
             theirs = sum(sum(each.cpu_times()[:2]) for each in workers)
-            metrics = client.cluster.scheduler.cumulative_worker_metrics
-            lone = metrics.get(("execute", "search", "thread-cpu", "seconds"), 0.0)
-            return np.array([time.perf_counter(), time.process_time(), theirs, lone])
+            return np.array([time.perf_counter(), time.process_time(), theirs])
 
         with peak_memory(every=0.25) as peaks:
             before = clocks()
-            graph, (wall, here, there, lone) = fit(client), clocks() - before
+            graph, (wall, here, there) = fit(client), clocks() - before
     note = (
-        f"CPU {here:.1f} s in the client and scheduler, {there:.1f} s in the workers, of which "
-        f"{lone:.1f} s in steps of one task; peak "
+        f"CPU {here:.1f} s in the client and scheduler, {there:.1f} s in the workers; peak "
         f"{max(peaks[each.pid] for each in workers) / 1e9:.1f} GB in a worker, "
         f"{peaks[os.getpid()] / 1e9:.1f} GB in the client and scheduler"
     )

@@ -1,7 +1,6 @@
 """Studies from batch sums, and questions to a scan."""
 
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -9,7 +8,6 @@ import numpy as np
 
 import iggl_dask as ig
 from benchmarks.measuring import corpus, medians, row, seconds, warm_up
-from benchmarks.wide import needs_real_data, real
 
 
 def replicates(quick: bool) -> list[dict]:
@@ -43,16 +41,3 @@ def scan(quick: bool) -> list[dict]:
             note = f"the largest difference in W is {np.abs(first - second).max():.1g}"
             rows.append(row(f"Fit to {n_edges:,} edges from it", ours, "rows", theirs, note))
     return rows
-
-
-@needs_real_data
-def vocabulary(quick: bool) -> list[dict]:
-    name, count = ("kos", 4) if quick else ("TDT2", 100)
-    start = time.perf_counter()
-    study = ig.bootstrap(real(name), n_replicates=count)
-    elapsed = time.perf_counter() - start
-    note = (
-        f"{len(study.stable_edges()):,} stable of {study.graph.n_edges:,} edges, "
-        f"{len(study.failures)} failed"
-    )
-    return [row(f"{count} replicates of the default graph, all of {name}", elapsed, note=note)]

@@ -99,19 +99,20 @@ def phrases(seed: int) -> tuple[sparse.csr_array, sparse.csr_array]:
     return sparse.vstack(list(wide_data.planted_corpus(20_000, pairs, seed=seed))), pairs + pairs.T
 
 
+BURSTY = "A tree of bursty words, 10,000 × 3,000"
 SIMULATED = {
     "Phrases, 20,000 × 20,000": phrases,
     "corpus(50,000, 2,000, 100)": lambda seed: ig.simulate.corpus(50_000, 2000, 100, seed=seed),
-    "A tree of bursty words, 10,000 × 3,000": made.bursty_tree,
+    BURSTY: made.bursty_tree,
 }
 
 
-def false_shares(name: str, n_seeds: int) -> list[dict]:
+def false_shares(name: str, n_seeds: int, **options: Any) -> list[dict]:
     """The rarest edges are a fifth, by their rarer end. An indirect one skips a single variable."""
     start, found = time.perf_counter(), []
     for seed in range(n_seeds):
         counts, truth = SIMULATED[name](seed)
-        j, k, _ = edge_list(ig.fit(counts).precision)
+        j, k, _ = edge_list(ig.fit(counts, **options).precision)
         n_rows, truth = (counts > 0).sum(axis=0), truth != 0
         found.append([~truth[j, k], (truth @ truth)[j, k], np.minimum(n_rows[j], n_rows[k])])
     is_false, has_link, rows = np.hstack(found)
@@ -121,7 +122,7 @@ def false_shares(name: str, n_seeds: int) -> list[dict]:
         f"{is_false[rows <= limit].mean():.1%} with a word in up to {limit:.0f} rows; "
         f"{np.mean(is_false * has_link):.1%} are indirect"
     )
-    return [row(name, time.perf_counter() - start, note=note)]
+    return [row(f"{name} {options or ''}", time.perf_counter() - start, note=note)]
 
 
 def with_copies(name: str) -> list[dict]:
@@ -152,4 +153,4 @@ def run(quick: bool) -> list[dict]:
         rows += with_copies(name)
     for name in SIMULATED:
         rows += false_shares(name, 1 if quick else 3)
-    return rows
+    return rows + false_shares(BURSTY, 1 if quick else 3, count_noise=1)

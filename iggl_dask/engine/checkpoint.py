@@ -21,7 +21,7 @@ from iggl_dask.data.files import Place, explained
 from iggl_dask.engine.lease import PREFIXES, leased
 from iggl_dask.errors import InputError, StorageError
 
-FORMAT, VERSION = "iggl-dask-checkpoint", 3
+FORMAT, VERSION = "iggl-dask-checkpoint", 4
 _SAVED_BYTES_PER_SECOND = 2e8
 _MANIFEST = "checkpoint.json"
 _WRITE_FIX = "What it holds is intact. Free some space or mend the permissions, and run again."

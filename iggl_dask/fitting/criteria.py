@@ -22,23 +22,26 @@ from iggl_dask.search.scores import ebic, pic
 
 _DEVIANCE_ERROR = 0.05  # allowed in a refit: far less than the price of one edge
 _EDGE_SLACK = 0.05  # a closer match would cost as many solves again
-_WORK_FOR_LAM, _TOL_FOR_LAM = 1e9, 1e-2
+_WORK_FOR_LAM = 1e9
+_TOL_FOR_LAM = 1e-2
 _MOST_EDGES_FOR_LAM = 20_000  # past this the solves would only run out of that work
-_JITTER, _WIDE_RIDGE = 1e-4, 1e-2  # of a variance
+# Shares of a variance.
+_JITTER = 1e-4
+_WIDE_RIDGE = 1e-2
 
 
 def scored(spec: SolveSpec, moments: Moments, point: Point, keep_refit: bool) -> Point:
     """The point with its scores, which are NaN if it is unconverged or has no refit."""
     assert point.precision is not None
-    n, m = moments.weight * spec.rows_per_weight, int(np.sum(~moments.frozen.isolated))
+    n = moments.weight * spec.rows_per_weight
+    isolated = moments.frozen.isolated
+    m = int(np.sum(~isolated))
     tol = min(1e-3, math.sqrt(_DEVIANCE_ERROR / (n * len(spec.owners))))
     solution = _refit(moments.covariance, point, n, tol) if point.converged else None
     if solution is None or not solution.converged:
         return replace(point, scores={"pic": math.nan, "ebic": math.nan})
     # In the data's units, and without the isolated coordinates' stand-in variance of 1.
-    shift = (
-        2 * np.log(spec.data_scale[~moments.frozen.isolated]).sum() - moments.frozen.isolated.sum()
-    )
+    shift = 2 * np.log(spec.data_scale[~isolated]).sum() - isolated.sum()
     deviance = float(n * (solution.objective + shift))
     n_entries = (point.precision.nnz - len(spec.owners)) // 2
     scores = {
@@ -54,7 +57,8 @@ def with_lam(spec: SolveSpec, moments: Moments, point: Point) -> Point:
 
     Where solves are costly, it is the λ that so many pairs pass each by itself.
     """
-    S, n_edges = moments.latent, point.n_edges
+    S = moments.latent
+    n_edges = point.n_edges
     penalty = w_step.penalty_at(spec, moments.frozen, 0.0)
     lam = float(strongest_pairs(S, penalty, n_edges + 1)[0][-1])
     if point.nodewise is None and lam and n_edges <= _MOST_EDGES_FOR_LAM:
@@ -77,7 +81,8 @@ def _refit(covariance: Covariance, point: Point, n: float, tol: float) -> Soluti
     Duplicate or collinear columns have no refit however many rows there are, and their edges come
     first on a path. They are given a little noise of their own, so that the rest can be scored.
     """
-    support, variance = point.precision, covariance.variance
+    support = point.precision
+    variance = covariance.variance
     assert support is not None
     if point.ridge is not None:
         S = covariance.with_variance(variance * (1 + point.ridge))

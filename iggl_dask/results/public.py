@@ -131,6 +131,9 @@ class Stability(StudyData, Result):
         The cause of each failed replicate, by its number. These count in no frequency.
     cutoff : float
         The frequency that makes an edge stable.
+    recurrence : ndarray of shape (n_pairs,) or None
+        In a bootstrap of the default graph, the chance that a new sample of the same size has each
+        edge of `graph`; NaN for the other pairs. `stable_edges()` has it as a column.
     settings, notes, warnings
         As on `Graph`.
     """

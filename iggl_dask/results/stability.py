@@ -14,7 +14,7 @@ from iggl_dask.results.graph import GraphData
 from iggl_dask.results.support import as_column
 
 _LARGEST_DENSE = 20_000  # 3.2 GB
-_PAIRS_AT_ONCE = 2000  # their replicates are made dense for the quantiles
+_CELLS_AT_ONCE = 2**22  # of the replicates' values, which are made dense for the quantiles
 # The case-dropping coefficient asks for this correlation, in this share of replicates.
 _CS_CORRELATION = 0.7
 _CS_CERTAINTY = 0.95
@@ -35,6 +35,7 @@ class StudyData(ResultData):
     failures: dict[int, str] = field(default_factory=dict)
     cutoff: float = 0.8
     shared_rows: np.ndarray | None = None  # of each of `pairs`
+    recurrence: np.ndarray | None = None  # likewise; NaN for one that is no edge of `graph`
 
     @property
     def names(self) -> list[str]:
@@ -63,9 +64,13 @@ class StudyData(ResultData):
         middle 95% of the replicates' values, zeros included. `sign_agreement` is the share of
         the commoner sign among the replicates that have the edge at `graph.lam`.
         """
-        by_pair = self.estimates.tocsc()
-        bounds = _middle_95(by_pair)
-        positive, negative = (by_pair > 0).sum(axis=0), (by_pair < 0).sum(axis=0)
+        bounds = np.zeros((2, len(self.pairs)))
+        positive, negative = np.zeros((2, len(self.pairs)))
+        for some in self._blocks(len(self.pairs)):
+            values = self.estimates[:, some].toarray()
+            bounds[:, some] = _middle_95(values)
+            positive[some] = (values > 0).sum(axis=0)
+            negative[some] = (values < 0).sum(axis=0)
         with np.errstate(invalid="ignore"):
             agreement = np.maximum(positive, negative) / (positive + negative)
         names = np.array(self.names, dtype=object)
@@ -85,7 +90,8 @@ class StudyData(ResultData):
     def stable_edges(self, cutoff: float | None = None) -> pd.DataFrame:
         """The stable graph: the rows of `edges` with a frequency of at least `cutoff`.
 
-        It adds the column `shared_rows`.
+        It adds the column `shared_rows`. A bootstrap of the default graph also has `recurrence`,
+        the chance that the graph of a new sample of the same size has the edge too.
         """
         return self._table()[self.edges["frequency"] >= self._checked(cutoff)]
 
@@ -142,8 +148,14 @@ class StudyData(ResultData):
 
     def _nodes(self) -> pd.DataFrame:
         """Those of the full fit, with the middle 95% of the replicates' strengths."""
-        strengths = (abs(self.estimates) @ self._incidence).tocsc()
-        lower, upper = _middle_95(strengths)
+        lower, upper = bounds = np.zeros((2, len(self.names)))
+        linked = np.unique(self.pairs)
+        by_variable = self._incidence.tocsc()
+        for some in self._blocks(len(linked)):
+            incidence = by_variable[:, linked[some]].tocsr()
+            own = np.flatnonzero(np.diff(incidence.indptr))
+            strengths = abs(self.estimates[:, own]) @ incidence[own]
+            bounds[:, linked[some]] = _middle_95(strengths.toarray())
         table = super()._nodes()
         table.insert(3, "strength_lower", lower)
         table.insert(4, "strength_upper", upper)
@@ -157,10 +169,21 @@ class StudyData(ResultData):
             (np.ones(self.pairs.size), ends), (len(self.pairs), len(self.names))
         )
 
+    def _blocks(self, n_columns: int) -> list[slice]:
+        width = max(_CELLS_AT_ONCE // max(self.n_replicates, 1), 1)
+        return [slice(start, start + width) for start in range(0, n_columns, width)]
+
     def _table(self) -> pd.DataFrame:
-        return self.edges.assign(
-            shared_rows=as_column(self.shared_rows, len(self.pairs))[self._edge_order]
-        )
+        shared_rows = as_column(self.shared_rows, len(self.pairs))
+        table = self.edges.assign(shared_rows=shared_rows[self._edge_order])
+        if self.recurrence is None:
+            return table
+        return table.assign(recurrence=self.recurrence[self._edge_order])
+
+    def _n_undecided(self) -> int:
+        """The edges for which Wilson's 95% interval of the frequency holds the cutoff."""
+        error = np.sqrt(self.cutoff * (1 - self.cutoff) / self.n_replicates)
+        return int(np.sum(np.abs(self._pair_frequency - self.cutoff) < 1.96 * error))
 
     def _network(self, cutoff: float | None = None) -> pd.DataFrame:
         stable = self.stable_edges(cutoff)
@@ -195,13 +218,9 @@ class StudyData(ResultData):
         return cutoff
 
 
-def _middle_95(replicates: sparse.csc_array) -> np.ndarray:
+def _middle_95(replicates: np.ndarray) -> np.ndarray:
     """The bounds of each column, zeros included."""
-    bounds = np.zeros((2, replicates.shape[1]))
-    for start in range(0, replicates.shape[1], _PAIRS_AT_ONCE):
-        some = slice(start, start + _PAIRS_AT_ONCE)
-        bounds[:, some] = np.quantile(replicates[:, some].toarray(), [0.025, 0.975], axis=0)
-    return bounds
+    return np.quantile(replicates, [0.025, 0.975], axis=0)
 
 
 def _correlations(rows: sparse.csr_array, reference: np.ndarray, length: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from iggl_dask.design.choices.fractions import Fractions, judge_fractions
 from iggl_dask.design.choices.totals import Total, of_total
 from iggl_dask.design.survey import Survey
 from iggl_dask.design.variables import Rules
-from iggl_dask.engine.checkpoint import Checkpoint
+from iggl_dask.engine.checkpoint import VERSION, Checkpoint
 from iggl_dask.losses.table import Assigned
 from iggl_dask.options import AS_FIRST_COUNTED, OPTIONS
 from iggl_dask.planning.plan import Plan
@@ -24,6 +24,11 @@ _SEARCHED_AGAIN = (
     "The checkpoint is from an earlier release, which chose edges by other rules. Its passes were "
     "reused, and the default graph and any replicates of it were computed again."
 )
+_RESAMPLED_AGAIN = (
+    "The checkpoint is from an earlier release, whose replicates followed other rules. Its passes "
+    "and its graph were reused, and the batch sums and replicates were computed again."
+)
+_SEARCHED_BY_REPLICATES = 181  # variables, up to which that is still so
 
 
 def resumed(plan: Plan, checkpoint: Checkpoint) -> Plan:
@@ -54,13 +59,34 @@ def claim(
         checkpoint.claim(identity, implied | _OF_VERSION_1)
         return []
     checkpoint.claim(identity | digests, implied)
-    if checkpoint.version > 2:
+    if checkpoint.version == VERSION:
         return []
-    searched = checkpoint.names(r"(group-\d+-)?(fit|default|replicate-\d+)")
-    outdated = (searched if plan.select == "auto" else []) + checkpoint.names(r"group-\d+-batches")
-    checkpoint.put("counting", AS_FIRST_COUNTED)
+    if checkpoint.version == 2:
+        outdated, note = _outdated_in_version_2(checkpoint, plan), _SEARCHED_AGAIN
+        checkpoint.put("counting", AS_FIRST_COUNTED)
+    else:
+        n_coordinates = len(identity["the variables"])
+        outdated, note = _outdated_in_version_3(checkpoint, plan, n_coordinates), _RESAMPLED_AGAIN
     checkpoint.upgrade(outdated)
-    return [_SEARCHED_AGAIN] * bool(outdated)
+    return [note] if outdated else []
+
+
+def _outdated_in_version_2(checkpoint: Checkpoint, plan: Plan) -> list[str]:
+    outdated = checkpoint.names(r"group-\d+-batches")
+    if plan.select == "auto":
+        outdated += checkpoint.names(r"(group-\d+-)?(fit|default|replicate-\d+)")
+    if plan.select == "auto" and plan.task in ("bootstrap", "scan"):
+        outdated += checkpoint.names("batches")
+    return outdated
+
+
+def _outdated_in_version_3(checkpoint: Checkpoint, plan: Plan, n_coordinates: int) -> list[str]:
+    """A default graph's replicates still hold only if they weighed the rows of few variables."""
+    if plan.select != "auto" or plan.task not in ("bootstrap", "scan"):
+        return []
+    if n_coordinates > _SEARCHED_BY_REPLICATES:
+        return checkpoint.names(r"replicate-\d+|batches|default")
+    return checkpoint.names(r"replicate-\d+") if checkpoint.get("resampling") == "batches" else []
 
 
 def _never_counts(survey: Survey, *rest: Any) -> Fractions:
@@ -73,16 +99,25 @@ def _first_losses(
     """`guess_losses` as it was. Version 1 does not record the losses."""
     if view is not None:
         return np.full(len(variables), "bernoulli" if view == "presence" else "tukey")
-    facts = survey.n_distinct, survey.low, survey.high, survey.mean, survey.variance
-    n, (distinct, low, high, mean, variance) = survey.n_rows, np.array(facts)[:, variables]
-    filled, text = survey.n_nonzero[variables] / n, np.isin(variables, list(source.levels))
-    whole, varies = survey.is_count[variables] & ~text, distinct > 1
+    n = survey.n_rows
+    distinct = survey.n_distinct[variables]
+    low = survey.low[variables]
+    high = survey.high[variables]
+    mean = survey.mean[variables]
+    filled = survey.n_nonzero[variables] / n
+    text = np.isin(variables, list(source.levels))
+    whole = survey.is_count[variables] & ~text
+    varies = distinct > 1
     several = whole & (distinct > 2)
-    narrow = (mean > 1) & (variance < mean * min(0.85, 1 - 2.5 * np.sqrt(2 / n)))
+
+    most_variance = mean * min(0.85, 1 - 2.5 * np.sqrt(2 / n))
+    narrow = (mean > 1) & (survey.variance[variables] < most_variance)
     short = several & (high <= 10) & (filled > 0.2)
-    at_top = short & (high == np.argmax(np.bincount(high[short].astype(int), minlength=1)))
+    usual_top = np.argmax(np.bincount(high[short].astype(int), minlength=1))
+    at_top = short & (high == usual_top)
     at_top &= at_top.sum() >= max(4, 0.8 * several.sum())
     rating = several & (narrow | (short & (low > 0)) | at_top)
+
     count = several & ~rating
     rare = whole & (distinct == 2) & (low == 0) & ((filled < 0.05) | (n * filled**2 < 10))
     if whole[varies].all() and count.any() and (count | rare)[varies].mean() >= 0.9:
@@ -95,13 +130,19 @@ def _first_losses(
 
 
 def _first_total(
-    survey: Survey, is_number: np.ndarray, variables: np.ndarray, losses: Assigned,
-    view: str | None, asked: str, *_: object,
-) -> Total:  # fmt: skip
+    survey: Survey,
+    is_number: np.ndarray,
+    variables: np.ndarray,
+    losses: Assigned,
+    view: str | None,
+    asked: str,
+    *_: object,
+) -> Total:
     """`choose_total` as it was."""
     are_counts = np.all((survey.n_distinct[variables] < 2) | losses.each("_is_count"))
     if view == "presence":
         are_counts = survey.is_count[variables].all() and survey.high[variables].max() > 1
     columns = is_number & (survey.is_count if are_counts else survey.low >= 0)
     is_offset = asked == "total" or (asked == "auto" and bool(are_counts))
-    return Total(is_offset, columns, [of_total(columns)] * is_offset, [])
+    notes = [of_total(columns)] if is_offset else []
+    return Total(is_offset, columns, notes, [])

@@ -125,7 +125,8 @@ class Scan:
 
     def summary(self) -> str:
         """A short account of the scan, in plain text."""
-        problem, batches = self.problem, self.batches
+        problem = self.problem
+        batches = self.batches
         losses = Counter(problem.loss_names).most_common()
         resampling = "none, as there are no rows"
         if batches:
@@ -155,7 +156,8 @@ def digest_of(scan: Scan) -> str:
 
 def read_scan(location: Location) -> Scan:
     with files.opened(location) as record:
-        about, fields = record["problem"], record["spec"]
+        about = record["problem"]
+        fields = record["spec"]
         about["units"] = SampleSize(*about["units"])
         if "n_nonzero" not in fields:  # version 1
             fields["n_nonzero"] = np.full(len(fields["owners"]), float(about["units"].n))

@@ -186,8 +186,11 @@ class EdgeTests:
         family = tuple(self.bands[:, edges])
         sizes = self.sizes[edges]
         levels = thresholds.levels[family]
+        # No correlation would do with the wrong sign, or with an end that a replicate lacks.
+        is_hopeless = (self._slots.signs[edges] * sizes < 0) | np.isinf(levels)
+        levels[is_hopeless] = 0.0
         correlations = self._evidence.chance.needed(j, k, sizes, levels, self._dispersions[edges])
-        correlations[self._slots.signs[edges] * sizes < 0] = np.inf
+        correlations[is_hopeless] = np.inf
         return Needs(
             against_chance=correlations / self._swell[edges],
             for_size=thresholds.sizes[family] / self._to_size(edges),

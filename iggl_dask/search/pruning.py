@@ -23,17 +23,17 @@ def pruned(
     easing: Sequence[float],
 ) -> Tested:
     """Drop edges until all pass the last of `easing`. With a goal, thresholds follow the edges."""
-    step = 0
+    shares = list(easing)
     for turn in itertools.count():
         if goal:
             thresholds = _thresholds_of(goal, evidence, tests, thresholds.dispersions)
-        # Go on to the first share at which some edge fails.
-        while True:
-            is_strictest = step >= len(easing) - 1
-            eased = thresholds.eased(easing[min(step, len(easing) - 1)])
+        # Each turn takes the next share at which some edge fails. The last one stays.
+        for share in list(shares):
+            eased = thresholds.eased(share)
             failing = tests.failing(eased)
-            step += 1
-            if len(failing) or is_strictest:
+            if len(shares) > 1:
+                shares.pop(0)
+            if len(failing):
                 break
         if not len(failing):
             break
@@ -45,8 +45,9 @@ def _thresholds_of(
     goal: Goal, evidence: Evidence, tests: EdgeTests, dispersions: np.ndarray
 ) -> Thresholds:
     edges = tests.on_trial()
-    bands, levels, sizes = tests.bands[:, edges], tests.levels[edges], np.abs(tests.sizes[edges])
-    return thresholds_for(goal, evidence, dispersions, bands, levels, sizes)
+    bands = tests.bands[:, edges]
+    sizes = np.abs(tests.sizes[edges])
+    return thresholds_for(goal, evidence, dispersions, bands, tests.levels[edges], sizes)
 
 
 def _chosen(tests: EdgeTests, thresholds: Thresholds, failing: np.ndarray, turn: int) -> np.ndarray:

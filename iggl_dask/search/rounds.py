@@ -48,7 +48,7 @@ class Question:
 
     evidence: Evidence
     rule: Goal | Thresholds  # with a goal, the edges set their own thresholds
-    within: sparse.csr_array | None = None  # the W of an earlier pass, whose edges can only go
+    within: sparse.csr_array | None = None  # a W whose edges it starts from; they can only go
 
     @property
     def goal(self) -> Goal | None:
@@ -137,37 +137,42 @@ def resume(question: Question, standing: Standing, table: PairTable, team: Team)
 
 
 def next_round(search: Search, table: PairTable, team: Team) -> Search:
-    """`table` holds S at the pairs that the search `needed`."""
-    evidence, goal = search.question.evidence, search.question.goal
+    """`table` holds S at the pairs that the search `needed`. The numbers are the module's steps."""
+    question = search.question
+    evidence = question.evidence
     before = search.standing
     known = search.known.with_table(evidence, table)
+
+    # 1
     assert search.slots is not None
     edge_tests = _regressed(evidence, known, search.slots, before.tests, before.thresholds, team)
-    if before.tests is None:
+    if before.number == 0:
         standing = replace(before, tests=edge_tests.result(before.thresholds))
         return _with_trials(replace(search, standing=standing, known=known), team)
 
+    # 2
     easing = WHILE_GROWING if before.is_growing else AT_LAST
-    tests = pruned(evidence, edge_tests, before.thresholds, goal, easing)
-    standing = replace(before, tests=tests, thresholds=tests.thresholds)
+    tests = pruned(evidence, edge_tests, before.thresholds, question.goal, easing)
 
-    is_filling_settled = True
+    # 3
+    has_filling_moved = False
     if filling.has_filling(evidence) and before.number < _MOST_ROUNDS:
-        unmoved = known
-        known = filling.filled_by_regressions(evidence, known, tests)
-        is_filling_settled = not filling.has_moved(unmoved, known, evidence.chance.n)
-    if not before.is_growing and is_filling_settled:
-        return Search(search.question, replace(standing, coming=None), known, search.probes)
+        filled = filling.filled_by_regressions(evidence, known, tests)
+        has_filling_moved = filling.has_moved(known, filled, evidence.chance.n)
+        known = filled
+    thresholds = tests.thresholds
+    if before.is_growing and question.goal:
+        found = dispersions(evidence, known, tests, search.probes)
+        thresholds = replace(thresholds, dispersions=found)
+    standing = replace(before, tests=tests, thresholds=thresholds)
+    if not before.is_growing and not has_filling_moved:
+        return Search(question, replace(standing, coming=None), known, search.probes)
 
-    if before.is_growing:
-        thresholds = tests.thresholds
-        if goal:
-            found = dispersions(evidence, known, tests, search.probes)
-            thresholds = replace(thresholds, dispersions=found)
-        n_new = (tests.edges > before.tests.edges).nnz
-        is_worth_another = n_new > _WORTH_ANOTHER * before.tests.edges.nnz
-        is_growing = is_worth_another and before.number < _MOST_GROWING
-        standing = replace(standing, thresholds=thresholds, is_growing=is_growing)
+    # 4
+    n_new = (tests.edges > search.tests.edges).nnz
+    is_worth_another = n_new > _WORTH_ANOTHER * search.tests.edges.nnz
+    if not is_worth_another or before.number >= _MOST_GROWING:
+        standing = replace(standing, is_growing=False)
     return _with_trials(replace(search, standing=standing, known=known), team)
 
 
@@ -218,9 +223,10 @@ def _regressed(
 
 
 def _with_trials(search: Search, team: Team) -> Search:
-    """Step 4."""
+    """The search before its next round, which tries absent pairs too if it is still growing."""
     standing = search.standing
-    coming, tried = search.tests.edges, standing.tried
+    coming = search.tests.edges
+    tried = standing.tried
     if standing.is_growing:
         evidence = search.question.evidence
         absent = Absent(evidence, search.known, search.tests, standing.thresholds, tried)
@@ -236,7 +242,8 @@ def _prepared(search: Search, team: Team) -> Search:
 
     Those are the pairs within each regression, and those that explain a probe.
     """
-    coming, earlier = search.standing.coming, search.standing.tests
+    coming = search.standing.coming
+    earlier = search.standing.tests
     if coming is None:
         return search
     slots = Slots.of(search.question.evidence, search.known, coming)

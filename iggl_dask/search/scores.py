@@ -3,7 +3,8 @@
 import math
 
 # The paper gives PIC's form without constants. These chose well on simulated graphs.
-_PIC_DF, _PIC_INFLATION = 1.0, 0.9
+_PIC_DF = 1.0
+_PIC_INFLATION = 0.9
 
 
 def pic(deviance: float, n_edges: int, m: int) -> float:

@@ -18,6 +18,8 @@ from iggl_dask.search.regressions import Explained, explain
 from iggl_dask.search.team import Team
 from iggl_dask.search.thresholds import Thresholds
 
+_RETRIED_FROM = 1.0  # of its level, for a pair that has had a trial
+
 
 class RoughTests(NamedTuple):
     """About what the test of each absent pair would find."""
@@ -74,9 +76,10 @@ class Absent:
 
         family = bands[j], bands[k]
         levels = chance.levels(j, k, correlations, eased.dispersions[family])
-        # For a further trial, a pair must seem to pass the thresholds in full.
         needed = np.where(
-            entries(self.tried, j, k), self.thresholds.levels[family], eased.levels[family]
+            entries(self.tried, j, k),
+            _RETRIED_FROM * self.thresholds.levels[family],
+            eased.levels[family],
         )
         is_absent = ~entries(self.tests.edges + evidence.settled, j, k)
         is_due = is_absent & (levels > needed)

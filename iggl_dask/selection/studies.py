@@ -21,6 +21,7 @@ from iggl_dask.selection.batching import batches_for, batches_for_pool, keeps_al
 from iggl_dask.selection.edge_counts import EdgeCounts, Estimates
 from iggl_dask.selection.graphs import shared_rows_of
 from iggl_dask.selection.pooling import as_replicates_see_it, pool_for
+from iggl_dask.selection.recurrence import recurrence_of
 from iggl_dask.selection.replicating import Job, fit_many
 from iggl_dask.selection.runner import Runner
 
@@ -72,9 +73,18 @@ def run_study(runner: Runner, graph: Graph, full: Point) -> Stability:
 
     numbers = sorted(union_sizes)
     counts = seen_edges.counts
-    keys = np.union1d(counts.indices, seen_edges.listed(full).keys).astype(np.int64)
+    keys_of_graph = seen_edges.listed(full).keys
+    keys = np.union1d(counts.indices, keys_of_graph).astype(np.int64)
     pairs = np.column_stack(np.divmod(keys, seen_edges.n_nodes))
     columns = np.searchsorted(keys, counts.indices)
+    counts = sparse.csr_array((counts.data, columns, counts.indptr), (len(lams), len(keys)))
+    recurrence = None
+    if full.thresholds and is_bootstrap:
+        edges = np.searchsorted(keys, keys_of_graph)
+        recurrence = np.full(len(keys), np.nan)
+        recurrence[edges] = recurrence_of(
+            runner.scan, full, counts.sum(axis=0)[edges], len(numbers)
+        )
     failures = dict(sorted(failures.items()))
     warnings = [*graph.warnings, *design.problem.warnings, *_of_failures(failures, len(kept))]
     return Stability(
@@ -83,7 +93,8 @@ def run_study(runner: Runner, graph: Graph, full: Point) -> Stability:
         lams=np.array(lams),
         pairs=pairs,
         shared_rows=shared_rows_of(runner.run.origin, pairs),
-        counts=sparse.csr_array((counts.data, columns, counts.indptr), (len(lams), len(keys))),
+        counts=counts,
+        recurrence=recurrence,
         estimates=estimates.emptied_into_matrix(keys),
         kept=kept[numbers],
         union_sizes=np.array([union_sizes[number] for number in numbers]),

@@ -189,7 +189,7 @@ def test_the_frozen_version_2_checkpoint_and_result(tmp_path, monkeypatch):
     # Its pass is reused, and the graphs of the earlier search are not.
     assert set(writes) == {"counting", "fit", "replicate-0", "replicate-1", "replicate-2"}
     assert "computed again" in " ".join(study.notes)
-    assert json.loads((folder / "checkpoint.json").read_text())["version"] == 3
+    assert json.loads((folder / "checkpoint.json").read_text())["version"] == 4
     fresh = ig.bootstrap(
         np.load(fixtures / "counts_v1" / "data.npy"), **options | {"checkpoint": None}
     )

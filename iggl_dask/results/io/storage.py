@@ -21,7 +21,7 @@ from iggl_dask.results.path import PathData
 from iggl_dask.results.stability import StudyData
 from iggl_dask.results.views.report import report_bytes
 
-_VERSION = 3
+_VERSION = 4
 _FORMAT = "iggl-result"
 _STORE = "result.zarr"
 _MANIFEST = "zarr.json"

@@ -138,7 +138,7 @@ def notebook_html(result: ResultData) -> str:
     page = _templates().get_template("notebook.html")
     edges = (
         summary.top_edges(result)
-        .filter(regex="^(source|target|partial_correlation|frequency|shared)")
+        .filter(regex="^(source|target|partial_correlation|frequency|shared|recurrence)")
         .dropna(axis=1)
     )
     return page.render(

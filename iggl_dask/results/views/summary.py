@@ -272,7 +272,10 @@ def _study(study: StudyData) -> Facts:
     rows = [
         ("Replicates", replicates),
         ("Stable", f"{stable}, at a frequency of {study.cutoff * 100:g}% or more"),
+        ("Too close", _undecided(study)),
     ]
+    if study.recurrence is not None:
+        rows.append(("Recurrence", _recurrence(study)))
     if (bound := study.false_edge_bound()) is not None:
         shown = np.format_float_positional(bound, 3, fractional=False, trim="-")
         rows.append(("Bound", f"at most {shown} false stable edges are expected"))
@@ -282,6 +285,27 @@ def _study(study: StudyData) -> Facts:
     for cause, times in Counter(study.failures.values()).most_common():
         rows.append(("Failed", f"{counted(times, 'replicate')}: {cause}"))
     return rows
+
+
+def _undecided(study: StudyData) -> str:
+    n_edges = study._n_undecided()
+    if not n_edges:
+        return "none: the replicates suffice to tell which edges reach that frequency"
+    return (
+        f"{counted(n_edges, 'edge')} too near that frequency to call with so many replicates; "
+        "four times as many would leave about half"
+    )
+
+
+def _recurrence(study: StudyData) -> str:
+    chances = study.stable_edges()["recurrence"].dropna()
+    meaning = (
+        "`frequency` is how often an edge survives resampling these rows, while `recurrence` is "
+        "the chance that a new sample of this size has it too"
+    )
+    if chances.empty:
+        return meaning
+    return f"{meaning}: {chances.mean():.0%} on average for the stable edges"
 
 
 def _comparison(comparison: ComparisonData) -> Facts:
@@ -325,6 +349,8 @@ def _edge_lines(edges: pd.DataFrame) -> list[str]:
             line += f" ± {edge.standard_error:.3f}"
         if "frequency" in edges:
             line += f"  [{edge.lower:+.3f}, {edge.upper:+.3f}]  in {edge.frequency:.0%}"
+        if getattr(edge, "recurrence", np.nan) >= 0:
+            line += f"  recurs {edge.recurrence:.0%}"
         if edge.shared_rows >= 0:
             line += f"  {counted(int(edge.shared_rows), 'shared row')}"
         lines.append(line)

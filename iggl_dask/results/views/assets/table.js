@@ -41,6 +41,7 @@ function showTable(holder, columns, names, onNode) {
     p_value: chance,
     q_value: chance,
     frequency: percent,
+    recurrence: percent,
     sign_agreement: percent,
   };
   const plain = (value) =>
