@@ -10,6 +10,7 @@ from iggl_dask.search.correlations import Correlations
 from iggl_dask.search.edge_tests import Tested
 from iggl_dask.search.evidence import Evidence
 from iggl_dask.search.patterns import pattern
+from iggl_dask.search.team import Team
 from iggl_dask.search.trials import explained, observed_residuals
 
 _PROBES = 30_000  # pairs of each band, which give its dispersion to 0.4%
@@ -30,17 +31,22 @@ def probes_of(evidence: Evidence) -> sparse.csr_array:
 
 
 def dispersions(
-    evidence: Evidence, known: Correlations, tests: Tested, probes: sparse.csr_array
+    evidence: Evidence, known: Correlations, tests: Tested, probes: sparse.csr_array, team: Team
 ) -> np.ndarray:
     """How many times larger than chance each family's residuals are, and 1 if not clearly so.
 
     Pairs with a rare column seldom meet and show little, so a family takes its commoner band's.
     """
     j, k = (probes > tests.edges + evidence.settled).nonzero()
-    residuals = explained(known, tests, j, k).left / np.sqrt(observed_residuals(evidence, tests)[j])
-    deviations, _ = evidence.chance.unfilled().null(j, k, residuals)
-    squares = np.minimum(np.abs(residuals) / deviations, _CLIPPED_AT) ** 2
+    spreads = np.sqrt(observed_residuals(evidence, tests))
+    chance = evidence.chance.unfilled()
 
+    def squares_of(some: slice) -> np.ndarray:
+        residuals = explained(known, tests, j[some], k[some]).left / spreads[j[some]]
+        deviations, _ = chance.null(j[some], k[some], residuals)
+        return np.minimum(np.abs(residuals) / deviations, _CLIPPED_AT) ** 2
+
+    squares = np.concatenate(team.over_count(squares_of, len(j)))
     bands = np.arange(evidence.bands.max() + 1)
     counts = np.maximum(np.bincount(evidence.bands[j], minlength=len(bands)), 1)
     means = np.bincount(evidence.bands[j], squares, len(bands)) / counts

@@ -88,10 +88,15 @@ class EdgeTests:
         # A forced edge keeps needs of zero, and so is never dropped.
         needs = Needs(*np.zeros((len(Needs._fields), n_places)))
         totals = Totals(*np.ones((len(Totals._fields), n_places)))
-        for by_slot, by_edge in zip(needs, self._needs(edges, thresholds), strict=True):
-            by_slot[places] = by_edge
-        for by_slot, by_edge in zip(totals, self._totals, strict=True):
-            by_slot[places] = by_edge[edges]
+
+        def spread_to_slots(some: slice) -> None:
+            own = edges[some]
+            for by_slot, by_edge in zip(needs, self._needs(own, thresholds), strict=True):
+                by_slot[places[:, some]] = by_edge
+            for by_slot, by_edge in zip(totals, self._totals, strict=True):
+                by_slot[places[:, some]] = by_edge[own]
+
+        self._team.over_count(spread_to_slots, len(edges))
         dropped = np.zeros(n_places, bool)
 
         def vote(some: slice) -> None:

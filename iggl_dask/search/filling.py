@@ -18,7 +18,6 @@ from iggl_dask.search.evidence import Evidence
 from iggl_dask.search.precision import OnEdges
 
 UNFILLED_FROM = 500  # variables; the false link is about 1/m
-_LEAST_KEPT = 0.05  # of a variance
 _UNFELT = 0.05  # standard errors, in a variance
 _STEPS_WITHOUT_EDGES = 30  # ample unless there are only two or three columns
 
@@ -73,9 +72,6 @@ def _filled(evidence: Evidence, known: Correlations, precision: sparse.csr_array
     shared = (latent + np.diag(noise)) @ estimator
     half = (along @ (estimator.T @ shared + uncertainty) / 2 - shared) @ along.T
     change = half + half.T
-    # A direction that is nearly one variable hides it altogether, and would shrink it away.
-    if (latent.diagonal() + change.diagonal() < _LEAST_KEPT * latent.diagonal()).any():
-        return replace(known, matrix=known.as_read, unfilled=known.as_read)
     places = varying.repeat(len(varying)), np.tile(varying, len(varying))
     matrix = known.as_read + sparse.csr_array((change.ravel(), places), known.matrix.shape)
     return replace(known, matrix=matrix, unfilled=known.as_read)

@@ -155,13 +155,15 @@ def made_definite(precision: sparse.csr_array) -> sparse.csr_array:
         return precision
     linked = np.flatnonzero(np.diff(precision.indptr) > 1)
     partials = partials[linked][:, linked]
-    vectors = np.random.default_rng(0).standard_normal((len(linked), _RANK))
+    rough = partials.astype(np.float32)  # twice as fast, and the last eigenvalue is exact
+    vectors = np.random.default_rng(0).standard_normal((len(linked), _RANK)).astype(np.float32)
     for _ in range(_MIXING_STEPS):
-        pulled = partials @ vectors
+        pulled = rough @ vectors
         growth = np.maximum(np.sqrt(np.einsum("jk,jk->j", pulled, pulled)), 1)
         pulled *= (0.75 / growth)[:, None]
         vectors *= 0.25
         vectors += pulled
+    growth = growth.astype(float)
     scale = sparse.diags_array(growth**-0.5)
     added = np.zeros(m)
     added[linked] = growth * max(_largest_eigenvalue(scale @ partials @ scale), 1) - 1

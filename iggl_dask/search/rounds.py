@@ -162,7 +162,7 @@ def next_round(search: Search, table: PairTable, team: Team) -> Search:
         known = filled
     thresholds = tests.thresholds
     if before.is_growing and question.goal:
-        found = dispersions(evidence, known, tests, search.probes)
+        found = dispersions(evidence, known, tests, search.probes, team)
         thresholds = replace(thresholds, dispersions=found)
     standing = replace(before, tests=tests, thresholds=thresholds)
     if not before.is_growing and not has_filling_moved:

@@ -1,6 +1,7 @@
 """Which neighbours each variable is regressed on, and the squares of S that this takes."""
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -154,14 +155,19 @@ def blocks_of(
     """Each variable's square of correlations, with all its slots kept."""
     widths = np.diff(slots.starts)
     offsets = np.append(0, np.cumsum(widths**2))
+    noise = evidence.noise_shares
+    proxy_variances = team.over_count(
+        lambda some: _variances_of(proxies.terms[some], proxies.weights[some], known, noise),
+        len(slots.members),
+    )
     blocks = Blocks(
         starts=slots.starts,
         offsets=offsets,
         correlations=np.empty(offsets[-1]),
         with_proxies=np.empty(offsets[-1]),
         ridge=evidence.ridge[slots.members],
-        noise=evidence.noise_shares[slots.members],
-        proxy_variance=_variances_of(proxies, known, evidence.noise_shares),
+        noise=noise[slots.members],
+        proxy_variance=np.concatenate(proxy_variances),
         is_kept=np.ones(len(slots.members), bool),
     )
     S = parts_of(known.matrix)
@@ -174,11 +180,17 @@ def blocks_of(
     return blocks
 
 
-def _variances_of(proxies: Proxies, known: Correlations, noise: np.ndarray) -> np.ndarray:
-    terms, weights = proxies
-    variances = (weights**2 * noise[terms]).sum(axis=1)
-    for first, second in np.ndindex(terms.shape[1], terms.shape[1]):
+def _variances_of(
+    terms: np.ndarray, weights: np.ndarray, known: Correlations, noise: np.ndarray
+) -> np.ndarray:
+    """Of some slots' proxies."""
+    variances = np.zeros(len(terms))
+    for first, second in combinations_with_replacement(range(_PROXY_TERMS), 2):
         product = weights[:, first] * weights[:, second]
         used = np.flatnonzero(product)
-        variances[used] += product[used] * known.at(terms[used, first], terms[used, second])
+        covariances = known.at(terms[used, first], terms[used, second])
+        if first == second:
+            variances[used] += product[used] * (covariances + noise[terms[used, first]])
+        else:
+            variances[used] += 2 * product[used] * covariances
     return variances
