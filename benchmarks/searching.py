@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,7 @@ def eight_workers(quick: bool) -> list[dict]:
 @needs_real_data
 def rejected_cells(quick: bool) -> list[dict]:
     path = Path(os.environ["IGGL_DATA"]) / "ecoli" / "expression.csv.gz"
+    warnings.simplefilter("ignore", ig.IgglWarning)
     options = {"top": 100} if quick else {}
     clocks = []
     for loss, given in ("auto", {"top": 250}), ("huber", options), ("auto", options):

@@ -2,7 +2,7 @@
 
 A frequency is no such chance. An edge near its threshold was kept partly by luck, which every
 replicate shares, and a new sample may prefer any of several variables that are nearly alike. So the
-chance is a logistic function of the frequency and four other signs. `benchmarks/recurrence.py` fits
+chance is a logistic function of the frequency and five other signs. `benchmarks/recurrence.py` fits
 its weights to halves of data sets, and docs/reproduction.md has its error on others.
 """
 
@@ -21,6 +21,7 @@ from iggl_dask.search.thresholds import bands_of
 
 _AS_CLOSE = 0.7  # of an edge's correlation, for a variable that could take the other end's place
 _SUREST = 0.99  # as a frequency; more replicates should not make an edge seem ever surer
+_MARGIN_FROM_TO = 4, 30  # standard errors; up to the first, the frequency tells of the margin
 _DIRECT_FROM_TO = 0.1, 1.5
 
 
@@ -29,6 +30,7 @@ class Signs(NamedTuple):
 
     constant: np.ndarray | float
     frequency: np.ndarray | float  # as a normal quantile
+    margin: np.ndarray | float  # the log of that over its nearer threshold
     alternatives: np.ndarray | float  # the log of their number, at the end that has more
     threshold: np.ndarray | float  # its family's level, which is high where few pairs are edges
     directness: np.ndarray | float  # the log of its partial over its plain correlation
@@ -36,7 +38,13 @@ class Signs(NamedTuple):
 
 
 WEIGHTS = Signs(
-    constant=4.07, frequency=0.96, alternatives=-0.72, threshold=-1.0, directness=0.77, degrees=0.66
+    constant=3.99,
+    frequency=0.88,
+    margin=1.57,
+    alternatives=-0.7,
+    threshold=-0.98,
+    directness=0.8,
+    degrees=0.67,
 )
 
 
@@ -63,11 +71,17 @@ def signs_of(scan: Scan, point: Point, counts: np.ndarray, n_replicates: int) ->
     bands = bands_of(spec.n_nonzero, spec.chance.n)
     frequencies = np.clip((counts + 0.5) / (n_replicates + 1), 1 - _SUREST, _SUREST)
     levels = point.thresholds.levels[bands[j], bands[k]]
+    assert point.tests is not None
+    errors, p_values = point.tests
+    over_chance = -special.ndtri(p_values / 2) - levels
+    over_size = (sizes - point.thresholds.sizes[bands[j], bands[k]]) / np.maximum(errors, 1e-9)
+    margins = np.clip(np.fmin(over_chance, over_size), *_MARGIN_FROM_TO)
     if spec.penalty.free is not None:
         levels[entries(spec.penalty.free, j, k) != 0] = -np.inf  # a forced edge always recurs
     return Signs(
         constant=np.ones(len(j)),
         frequency=special.ndtri(frequencies),
+        margin=np.log(margins / _MARGIN_FROM_TO[0]),
         alternatives=np.log(np.maximum(n_alternatives, 1)),
         threshold=levels,
         directness=np.log(np.clip(sizes / correlations, *_DIRECT_FROM_TO)),

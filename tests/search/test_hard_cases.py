@@ -134,7 +134,7 @@ def test_the_default_graph_is_that_of_the_rates_at_any_width(shape):
     assert precisions[0] < 0.8 and precisions[1] > 0.9
     assert precisions[1] * of_rates.n_edges > 0.85 * precisions[0] * of_counts.n_edges
     assert "the counts as observed" in of_counts.summary()
-    assert "Links   the rates behind the counts" in of_rates.summary()
+    assert "Edges of  the rates behind the counts" in of_rates.summary()
     assert "lowered" not in of_rates.summary()
     assert "without 50% of their counting noise" in ig.fit(data, count_noise=0.5).summary()
 

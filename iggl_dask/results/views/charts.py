@@ -75,7 +75,9 @@ def frequency_chart(study: StudyData) -> Chart:
     bins = np.minimum(study.edges["frequency"].to_numpy() * _BINS + 1e-9, _BINS - 1).astype(int)
     marks = Marks("columns", (np.arange(_BINS) + 0.5) / _BINS, np.bincount(bins, minlength=_BINS))
     rule = ("x", study.cutoff, f"cutoff: {study.cutoff:g}")
-    return Chart("How often edges recur", "share of replicates", "edges", [marks], rule=rule)
+    return Chart(
+        "How often replicates have an edge", "share of replicates", "edges", [marks], rule=rule
+    )
 
 
 def interval_chart(study: StudyData) -> Chart:

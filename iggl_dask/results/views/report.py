@@ -239,7 +239,11 @@ def _columns(table: pd.DataFrame) -> list[dict[str, Any]]:
 def _edge_table(names: list[str], edges: pd.DataFrame) -> list[dict[str, Any]]:
     ends = zip(("source", "target"), edge_ends(names, edges).T, strict=True)
     nodes = [{"key": end, "title": end, "nodes": column.tolist()} for end, column in ends]
-    return nodes + _columns(edges.drop(columns=["source", "target"]))
+    figures = edges.drop(columns=["source", "target"])
+    if "recurrence" in figures:  # beside the frequency, with which it is easily confused
+        place = list(figures).index("frequency") + 1
+        figures.insert(place, "recurrence", figures.pop("recurrence").round(3))
+    return nodes + _columns(figures)
 
 
 def _node_table(nodes: pd.DataFrame, scene: Scene) -> list[dict[str, Any]]:

@@ -80,7 +80,7 @@ def account_of(result: ResultData) -> Account:
     rest = []
     for note in notes:
         if note.startswith(_OF_WHAT):
-            facts.append(("Links", note.removeprefix(_OF_WHAT)))
+            facts.append(("Edges of", note.removeprefix(_OF_WHAT)))
         elif not _LEFT_OUT.search(note):
             rest.append(("Note", note))
     return Account(headline(result), facts, warnings, _details(result) + rest, _next_steps(result))
@@ -300,7 +300,7 @@ def _undecided(study: StudyData) -> str:
 def _recurrence(study: StudyData) -> str:
     chances = study.stable_edges()["recurrence"].dropna()
     meaning = (
-        "`frequency` is how often an edge survives resampling these rows, while `recurrence` is "
+        "an edge's frequency is how often it survives resampling these rows, and its recurrence is "
         "the chance that a new sample of this size has it too"
     )
     if chances.empty:
