@@ -105,7 +105,11 @@ class _Field(Generic[F]):
 
     def sort_out(self, fits: Sequence[F]) -> list[F]:
         """Give those that have ended, and let the others wait for their next step."""
-        self._ready.extend(fit for fit in fits if not fit.is_finished)
+        for fit in fits:
+            if not fit.is_finished and fit.n_passes:
+                self._ready.appendleft(fit)  # what has been begun ends first
+            elif not fit.is_finished:
+                self._ready.append(fit)
         ended = [fit for fit in fits if fit.is_finished]
         self.n_left -= len(ended)
         return ended

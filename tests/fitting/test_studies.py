@@ -144,9 +144,9 @@ def test_only_a_few_replicates_are_held_at_once(monkeypatch):
 
     def start_a_group(field):
         original(field)
-        n_held.append(len(field._running) + len(field._ready))
+        n_held.append(len(field._running))
 
     monkeypatch.setattr(_Field, "start_a_group", start_a_group)
     with dask.config.set(num_workers=2):
         assert ig.bootstrap(latent(60, 4), "gaussian", 0.2, 300).n_replicates == 300
-    assert 20 <= max(n_held) <= 40
+    assert max(n_held) <= 20

@@ -65,7 +65,7 @@ def test_a_path_is_a_sequence():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_frequencies_signs_and_intervals(seed, monkeypatch):
-    monkeypatch.setattr("iggl_dask.results.stability._PAIRS_AT_ONCE", 7)
+    monkeypatch.setattr("iggl_dask.results.stability._CELLS_AT_ONCE", 70)
     graph = make_graph(seed=seed)
     replicates = make_replicates(graph, np.full(40, 0.5), seed)
     study = make_study("subsample", graph, replicates)

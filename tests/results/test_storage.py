@@ -190,7 +190,7 @@ def edited_store(tmp_path, edit):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    with pytest.raises(StorageError, match=r"format 4.*Upgrade"):
+    with pytest.raises(StorageError, match=r"format 5.*Upgrade"):
         load(edited_store(tmp_path, lambda _, attributes: attributes.update(version=4)))
 
 

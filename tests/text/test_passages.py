@@ -109,7 +109,7 @@ def test_a_store_records_how_it_was_counted(tmp_path):
 def test_a_checkpoint_of_an_earlier_release_keeps_its_counts(tmp_path):
     posts, path = quoting(planted_texts(300, 40, 12)), tmp_path / "checkpoint.json"
     expected = ig.fit(posts, lam=0.1, clean=False, passages="all", checkpoint=tmp_path)
-    path.write_text(path.read_text().replace('"version": 3', '"version": 2'))
+    path.write_text(path.read_text().replace('"version": 4', '"version": 2'))
     for _ in range(2):  # the first time migrates it
         assert_same_graph(ig.fit(posts, lam=0.1, checkpoint=tmp_path), expected)
 
