@@ -191,7 +191,7 @@ def edited_store(tmp_path, edit):
 
 def test_a_newer_format_is_refused(tmp_path):
     with pytest.raises(StorageError, match=r"format 5.*Upgrade"):
-        load(edited_store(tmp_path, lambda _, attributes: attributes.update(version=4)))
+        load(edited_store(tmp_path, lambda _, attributes: attributes.update(version=5)))
 
 
 def test_an_unlisted_chunk_does_not_read_as_zeros(tmp_path):
