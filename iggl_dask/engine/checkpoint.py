@@ -11,6 +11,7 @@ import io
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -147,7 +148,10 @@ def open_checkpoint(location: Any) -> Iterator[Checkpoint]:
 def to_archive(record: Any, **marks: Any) -> bytes:
     arrays: dict[str, Any] = {}
     tree, content = json.dumps(_pack(record, arrays)).encode(), io.BytesIO()
-    np.savez(content, tree=np.frombuffer(tree, np.uint8), **arrays, **marks)
+    # Signals reach only the main thread. Inside `savez`, Ctrl-C would turn into a ValueError.
+    with ThreadPoolExecutor(1) as writer:
+        listed = {"tree": np.frombuffer(tree, np.uint8), **arrays, **marks}
+        writer.submit(np.savez, content, **listed).result()
     return content.getvalue()
 
 
