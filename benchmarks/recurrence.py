@@ -3,7 +3,8 @@
     IGGL_DATA=DATA python -m benchmarks.recurrence
 
 Each set is split at random. One half gets a study, and an edge recurs if a fit of the other half
-has it too. Prints the weights, and each set's largest error with weights from all the others.
+has it too. The first half is then split and tried in the same way. Prints the weights, and each
+set's largest error, in its halves, with weights from the other data.
 """
 
 import json
@@ -11,6 +12,7 @@ import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from itertools import chain
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -27,7 +29,6 @@ from benchmarks.search import counts_of
 from iggl_dask.results.edges import edge_list
 from iggl_dask.selection import recurrence
 
-N_REPLICATES = 60
 MOST_WEIGHT = 2000  # edges, for which a set counts at most
 FEWEST_IN_A_FIFTH = 200
 
@@ -96,11 +97,17 @@ def by_fifths(chances: np.ndarray, has_recurred: np.ndarray) -> pd.DataFrame:
     return fifths.mean().assign(n=fifths.size()).query("n >= @FEWEST_IN_A_FIFTH")
 
 
-def measured(name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each edge's signs, and whether it recurs."""
+Trial = tuple[np.ndarray, np.ndarray]  # each edge's signs, and whether it recurs
+
+
+def measured(name: str) -> list[Trial]:
     warnings.simplefilter("ignore", ig.IgglWarning)
     make, options = SETS[name]
     first, second = halves(make(), seed=7)
+    return [tried(first, second, 40, options), tried(*halves(first, seed=8), 20, options)]
+
+
+def tried(first: Any, second: Any, n_replicates: int, options: dict[str, Any]) -> Trial:
     seen, original = [], recurrence.signs_of
 
     def signs_of(*given: Any) -> recurrence.Signs:
@@ -108,13 +115,13 @@ def measured(name: str) -> tuple[np.ndarray, np.ndarray]:
         return seen[-1]
 
     with mock.patch.object(recurrence, "signs_of", signs_of):
-        graph = ig.bootstrap(first, n_replicates=N_REPLICATES, **options).graph
+        graph = ig.bootstrap(first, n_replicates=n_replicates, **options).graph
     j, k, _ = edge_list(graph.precision, graph.owners)
     names = np.array(graph.names, object)
     return np.transpose(seen[0]), recurs(names[j], names[k], ig.fit(second, **options))
 
 
-def weights_from(sets: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+def weights_from(sets: list[Trial]) -> np.ndarray:
     signs, outcomes = (np.concatenate(arrays) for arrays in zip(*sets, strict=True))
     shares = np.concatenate([np.full(len(y), min(MOST_WEIGHT / len(y), 1)) for _, y in sets])
     model = LogisticRegression(C=100, fit_intercept=False, solver="newton-cholesky")
@@ -125,10 +132,12 @@ def main() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the sets run side by side
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         found = dict(zip(SETS, pool.map(measured, SETS), strict=True))
-    print(recurrence.Signs(*weights_from(list(found.values())).round(2).tolist()))
+    print(recurrence.Signs(*weights_from(list(chain(*found.values()))).round(2).tolist()))
     print("| Set | Edges | Recur | Largest error in a fifth |\n|---|---|---|---|")
-    for name, (signs, outcomes) in found.items():
-        weights = weights_from([each for other, each in found.items() if other != name])
+    for name, ((signs, outcomes), _) in found.items():
+        data = name.partition(",")[0]
+        others = [trials for other, trials in found.items() if not other.startswith(data)]
+        weights = weights_from(list(chain(*others)))
         fifths = by_fifths(special.expit(signs @ weights), outcomes)
         errors = fifths["said"] - fifths["measured"]
         worst = f"{max(errors, key=abs):+.2f}" if len(errors) else ""

@@ -10,6 +10,7 @@ from scipy import sparse
 from iggl_dask._jit import read_only
 from iggl_dask.data.source import Matrix, Piece
 from iggl_dask.design.parts import Parts, Thinning
+from iggl_dask.design.resampling import Half
 from iggl_dask.errors import InputError
 
 
@@ -132,6 +133,7 @@ class RowLayout:
     parts: Parts | None = None
     absorbs: bool = False  # a covariate with many levels
     own_totals: tuple[OwnTotal, ...] = ()
+    half: Half | None = None  # the other rows have no weight
 
     @property
     def takes_offset(self) -> np.ndarray:
@@ -175,6 +177,8 @@ class RowLayout:
         _refuse(np.isinf(offset), index, offset, "offset", "finite: it is a log exposure")
         for term in design:
             _refuse(np.isinf(term), index, term, "covariate", "finite")
+        if self.half:
+            weights = weights * self.half.has(units)
         known, levels = self._known(piece, values, index), piece.beside.get("levels", np.zeros(n))
         reason = np.select(
             [empty, np.isnan(design).any(axis=0) | np.isnan(levels), weights == 0, part < 0],

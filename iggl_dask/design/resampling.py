@@ -17,6 +17,7 @@ _STREAMS = (
     "batches",
     "thinning",
     "evening",
+    "halves",
 )
 _FEISTEL_ROUNDS = 12  # a handful of rows are shuffled evenly only after many
 
@@ -43,6 +44,18 @@ class Draw:
         ranks = _shuffled(units, np.uint64(n_units), key)
         low, high = (math.floor(share * n_units + 1e-6) for share in (self.low, self.high))
         return (((ranks >= low) & (ranks < high)) != self.invert).astype(float)
+
+
+@dataclass(frozen=True)
+class Half:
+    """Those units for which a coin falls one way. It needs no count of them."""
+
+    seed: int
+    number: int  # 0 or 1
+
+    def has(self, units: np.ndarray) -> np.ndarray:
+        bits = (units + 0.0).view(np.uint64)  # a group's value need not be whole
+        return (uniform(bits, key_of("halves", self.seed)) < 0.5) == self.number  # type: ignore[no-any-return]
 
 
 def key_of(stream: str, seed: int, replicate: int = 0) -> np.uint64:

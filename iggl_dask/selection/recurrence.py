@@ -2,8 +2,9 @@
 
 A frequency is no such chance. An edge near its threshold was kept partly by luck, which every
 replicate shares, and a new sample may prefer any of several variables that are nearly alike. So the
-chance is a logistic function of the frequency and five other signs. `benchmarks/recurrence.py` fits
-its weights to halves of data sets, and docs/reproduction.md has its error on others.
+chance is a logistic function of the frequency and some other signs. `benchmarks/recurrence.py` fits
+its weights to parts of data sets. What is left is mostly one shift of the log odds for each data
+set, which `halves.py` measures on the user's own rows.
 """
 
 from typing import NamedTuple
@@ -35,24 +36,25 @@ class Signs(NamedTuple):
     threshold: np.ndarray | float  # its family's level, which is high where few pairs are edges
     directness: np.ndarray | float  # the log of its partial over its plain correlation
     degrees: np.ndarray | float  # the mean of the logs of its ends' numbers of edges
+    direct_margin: np.ndarray | float  # `margin` times `directness`
 
 
 WEIGHTS = Signs(
-    constant=3.99,
-    frequency=0.88,
-    margin=1.57,
-    alternatives=-0.7,
-    threshold=-0.98,
-    directness=0.8,
-    degrees=0.67,
+    constant=4.4,
+    frequency=0.82,
+    margin=4.92,
+    alternatives=-0.72,
+    threshold=-1.05,
+    directness=0.71,
+    degrees=0.66,
+    direct_margin=3.06,
 )
 
 
-def recurrence_of(scan: Scan, point: Point, counts: np.ndarray, n_replicates: int) -> np.ndarray:
+def log_odds_of(scan: Scan, point: Point, counts: np.ndarray, n_replicates: int) -> np.ndarray:
     """`counts` has the number of replicates with each edge."""
     signs = signs_of(scan, point, counts, n_replicates)
-    log_odds = sum(weight * sign for weight, sign in zip(WEIGHTS, signs, strict=True))
-    return special.expit(log_odds)  # type: ignore[no-any-return]
+    return np.sum([weight * sign for weight, sign in zip(WEIGHTS, signs, strict=True)], axis=0)  # type: ignore[no-any-return]
 
 
 def signs_of(scan: Scan, point: Point, counts: np.ndarray, n_replicates: int) -> Signs:
@@ -78,14 +80,17 @@ def signs_of(scan: Scan, point: Point, counts: np.ndarray, n_replicates: int) ->
     margins = np.clip(np.fmin(over_chance, over_size), *_MARGIN_FROM_TO)
     if spec.penalty.free is not None:
         levels[entries(spec.penalty.free, j, k) != 0] = -np.inf  # a forced edge always recurs
+    margin = np.log(margins / _MARGIN_FROM_TO[0])
+    directness = np.log(np.clip(sizes / correlations, *_DIRECT_FROM_TO))
     return Signs(
         constant=np.ones(len(j)),
         frequency=special.ndtri(frequencies),
-        margin=np.log(margins / _MARGIN_FROM_TO[0]),
+        margin=margin,
         alternatives=np.log(np.maximum(n_alternatives, 1)),
         threshold=levels,
-        directness=np.log(np.clip(sizes / correlations, *_DIRECT_FROM_TO)),
+        directness=directness,
         degrees=np.log(degrees).mean(axis=0),
+        direct_margin=margin * directness,
     )
 
 

@@ -1,40 +1,26 @@
 """Resampling studies: many replicates of one fit, as weights on the rows."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from iggl_dask.covariance.batches import Batches
 from iggl_dask.design.resampling import Draw
 from iggl_dask.errors import IgglError
-from iggl_dask.fitting.default_fit import DefaultFit
 from iggl_dask.fitting.point import Point
-from iggl_dask.fitting.problem import Problem
 from iggl_dask.fitting.sequence import FitSequence
 from iggl_dask.fitting.state import Fit
 from iggl_dask.planning.limits import kept_shares
 from iggl_dask.results.public import Graph, Stability
-from iggl_dask.selection.batching import batches_for, batches_for_pool, keeps_all, weighs_rows
 from iggl_dask.selection.edge_counts import EdgeCounts, Estimates
 from iggl_dask.selection.graphs import shared_rows_of
-from iggl_dask.selection.pooling import as_replicates_see_it, pool_for
-from iggl_dask.selection.recurrence import recurrence_of
+from iggl_dask.selection.halves import shift_of
+from iggl_dask.selection.recurrence import log_odds_of
 from iggl_dask.selection.replicating import Job, fit_many
 from iggl_dask.selection.runner import Runner
-
-_AS_VARIED_AS_A_BOOTSTRAP = 0.5  # the share of the rows in a subsample that is
-
-
-class _Design(NamedTuple):
-    """How a study's replicates are fitted."""
-
-    runner: Runner
-    batches: Batches | None
-    problem: Problem  # with notes on that
-    replicate: Callable[[str, Draw], Fit]
+from iggl_dask.selection.study_design import (
+    AS_VARIED_AS_A_BOOTSTRAP,
+    design_of_default_graph,
+    design_of_penalised_fit,
+)
 
 
 def run_study(runner: Runner, graph: Graph, full: Point) -> Stability:
@@ -43,11 +29,11 @@ def run_study(runner: Runner, graph: Graph, full: Point) -> Stability:
     lams = sorted({graph.lam, *(plan.lams or ())}, reverse=True)
     kept = kept_shares(plan)
     is_bootstrap = plan.resample == "bootstrap"
-    share = _AS_VARIED_AS_A_BOOTSTRAP if is_bootstrap else kept.min()
+    share = AS_VARIED_AS_A_BOOTSTRAP if is_bootstrap else kept.min()
     if full.thresholds:
-        design = _of_default_graph(runner, full, share)
+        design = design_of_default_graph(runner, full, share)
     else:
-        design = _of_penalised_fit(runner, full, lams, share)
+        design = design_of_penalised_fit(runner, full, lams, share)
 
     def replicate(number: int) -> Fit:
         stream = "bootstrap" if is_bootstrap else "subsample"
@@ -78,13 +64,15 @@ def run_study(runner: Runner, graph: Graph, full: Point) -> Stability:
     pairs = np.column_stack(np.divmod(keys, seen_edges.n_nodes))
     columns = np.searchsorted(keys, counts.indices)
     counts = sparse.csr_array((counts.data, columns, counts.indptr), (len(lams), len(keys)))
+    notes = [*graph.notes, *design.problem.notes]
     recurrence = None
     if full.thresholds and is_bootstrap:
         edges = np.searchsorted(keys, keys_of_graph)
         recurrence = np.full(len(keys), np.nan)
-        recurrence[edges] = recurrence_of(
-            runner.scan, full, counts.sum(axis=0)[edges], len(numbers)
-        )
+        log_odds = log_odds_of(runner.scan, full, counts.sum(axis=0)[edges], len(numbers))
+        shift = shift_of(runner, graph.n_edges)
+        recurrence[edges] = special.expit(log_odds + shift.size)
+        notes += shift.notes
     failures = dict(sorted(failures.items()))
     warnings = [*graph.warnings, *design.problem.warnings, *_of_failures(failures, len(kept))]
     return Stability(
@@ -105,45 +93,9 @@ def run_study(runner: Runner, graph: Graph, full: Point) -> Stability:
             "n_replicates": int(plan.n_replicates),
             "cutoff": float(plan.cutoff),
         },
-        notes=list(dict.fromkeys([*graph.notes, *design.problem.notes])),
+        notes=list(dict.fromkeys(notes)),
         warnings=list(dict.fromkeys(warnings)),
     )
-
-
-def _of_default_graph(runner: Runner, full: Point, share: float) -> _Design:
-    """Among few variables a replicate searches all pairs, and otherwise it chooses from a pool."""
-
-    def replicate(name: str, draw: Draw) -> Fit:
-        return DefaultFit(name, draw=draw, given=full.thresholds)
-
-    if keeps_all(runner.scan.problem):
-        batches, problem = batches_for(runner, [], share)
-        return _Design(as_replicates_see_it(runner, full, None), batches, problem, replicate)
-    pool = pool_for(runner, full)
-    batches, problem = batches_for_pool(runner, pool, share)
-    note = (
-        f"Each replicate chose among the graph's edges and {pool.n_rivals:,} rivals, the absent "
-        "pairs that came nearest to being edges."
-    )
-    runner = as_replicates_see_it(runner, full, pool)
-    if batches:  # the workers then need no more of S than these hold
-        moments = replace(runner.scan.moments, covariance=batches.listed(np.ones(len(batches))))
-        runner = Runner(runner.run, replace(runner.scan, moments=moments))
-    return _Design(runner, batches, problem.noting([note]), replicate)
-
-
-def _of_penalised_fit(runner: Runner, full: Point, lams: list[float], share: float) -> _Design:
-    guides = [full]
-    if len(lams) > 1 and not weighs_rows(runner):
-        guides = runner.fit_one(FitSequence("guides", list(lams))).points
-    batches, problem = batches_for(runner, guides, share)
-    start = guides[0] if batches else full
-    warm = start.precision if lams[0] == start.lam else None
-
-    def replicate(name: str, draw: Draw) -> Fit:
-        return FitSequence(name, list(lams), draw=draw, warm=warm)
-
-    return _Design(runner, batches, problem, replicate)
 
 
 def _failure_of(fit: Fit) -> str:
