@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "iggl_dask"
 # From the ground floor up. A room imports only from itself and from lower floors.
 FLOORS = [
-    {"errors", "_jit", "_process", "_version"},
+    {"errors", "_jit", "_process", "_sizes", "_version"},
     {"options", "_small_matrices"},
     {"cholesky", "keywords", "losses"},
     {"data"},
@@ -40,7 +40,7 @@ FLOORS = [
     {"cli"},
     {"__init__", "__main__"},
 ]
-MAY_USE_DASK_OR_ZARR = {"data", "engine", "results"}
+MAY_USE_DASK_OR_ZARR = {"_sizes", "data", "engine", "results"}
 
 
 def imports_by_module(package):

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import kernel
+from iggl_dask._sizes import Weighed
 from iggl_dask.covariance.candidates import Candidates, places_in
 from iggl_dask.covariance.matrix import Covariance, Dense, Rescaled, keys_of
 from iggl_dask.covariance.moments import Moments
@@ -23,7 +24,7 @@ _LEFT_OF_ABSENT, _ROWS_OF_ABSENT, _MOST_LEFT = 0.01, 30, 0.1
 
 
 @dataclass(frozen=True)
-class Batches:
+class Batches(Weighed):
     """What each batch has beyond its share of n·S, on the diagonal and on the *kept pairs*."""
 
     pairs: sparse.csr_array  # marks them, on and below the diagonal
@@ -47,9 +48,6 @@ class Batches:
 
     def __len__(self) -> int:
         return len(self.weights)
-
-    def __sizeof__(self) -> int:
-        return self.steps.nbytes  # Dask weighs transfers and memory by this
 
     @property
     def table(self) -> PairTable:

@@ -31,9 +31,6 @@ class Candidates(Covariance):
         lower.sum_duplicates()
         return cls(matrix.diagonal().astype(float), lower)
 
-    def __sizeof__(self) -> int:
-        return 12 * self.lower.nnz + self.others.__sizeof__()  # for Dask
-
     @property
     def whole(self) -> Whole:
         assert self.source is not None

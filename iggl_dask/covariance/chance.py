@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse, special
 
 from iggl_dask._jit import lean_kernel, read_only
+from iggl_dask._sizes import Weighed
 from iggl_dask.covariance.candidates import places_in
 from iggl_dask.losses.vector_math import prefetch_row
 from iggl_dask.passes.profile import Profile
@@ -72,7 +73,7 @@ class Grouped:
 
 
 @dataclass(frozen=True)
-class Chance:
+class Chance(Weighed):
     """The null distribution of every pair's correlation."""
 
     n: float
@@ -86,6 +87,15 @@ class Chance:
     def among(self, members: np.ndarray) -> "Chance":
         cumulants, clustering = self.cumulants[members], self.clustering[members]
         return Chance(self.n, cumulants, clustering, self.informed[members], None, self.n_fillings)
+
+    def followed_by(self, other: "Chance") -> "Chance":
+        """For two that `among` gave."""
+        return replace(
+            self,
+            cumulants=np.concatenate([self.cumulants, other.cumulants]),
+            clustering=np.append(self.clustering, other.clustering),
+            informed=np.append(self.informed, other.informed),
+        )
 
     def unfilled(self) -> "Chance":
         """The same for absent pairs, since no cell was filled in by their edge."""

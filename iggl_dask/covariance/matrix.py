@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import lean_kernel, read_only
+from iggl_dask._sizes import Weighed
 from iggl_dask._small_matrices import add_row_products
 from iggl_dask.covariance.pair_table import PairTable
 
@@ -18,7 +19,7 @@ _ROWS_IN_A_STRIP = 128  # so that no m×m temporary is made
 
 
 @dataclass(frozen=True)
-class Covariance(ABC):
+class Covariance(Weighed, ABC):
     """S in any form. Only a method whose name begins with `read` can start a pass over the rows."""
 
     variance: np.ndarray
@@ -148,9 +149,6 @@ class Dense(Whole):
     def of(cls, matrix: np.ndarray) -> "Dense":
         no_terms = np.empty((0, len(matrix)))
         return cls(matrix.diagonal().copy(), no_terms, no_terms, matrix)
-
-    def __sizeof__(self) -> int:
-        return self.entries.nbytes  # Dask weighs transfers and memory by this
 
     def _entries_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.entries[rows, columns]

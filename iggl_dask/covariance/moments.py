@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import lean_kernel, read_only
+from iggl_dask._sizes import Weighed
 from iggl_dask.covariance.corrections import loadings_of, room_for_noise, top_factors
 from iggl_dask.covariance.matrix import Covariance, Dense, Whole
 from iggl_dask.covariance.unformed import Unformed
@@ -19,7 +20,7 @@ _RESTORED_FROM_TO = (0.35, 0.6)  # missing shares; see `restored_share`
 
 
 @dataclass(frozen=True, kw_only=True)
-class CovarianceSpec:
+class CovarianceSpec(Weighed):
     """What turning sums into S needs. Arrays have an entry for each coordinate."""
 
     owners: np.ndarray
@@ -44,7 +45,7 @@ class Frozen:
 
 
 @dataclass(frozen=True)
-class Moments:
+class Moments(Weighed):
     """One pass, reduced to what the solve needs."""
 
     covariance: Covariance
@@ -63,9 +64,6 @@ class Moments:
     left_out: float
     loadings: np.ndarray  # factors × coordinates, in the units of R; `covariance` is without them
     is_of_batches: bool = False  # so that no pass can follow
-
-    def __sizeof__(self) -> int:
-        return self.covariance.__sizeof__()  # Dask weighs transfers and memory by this
 
     @property
     def spread(self) -> np.ndarray:

@@ -12,9 +12,6 @@ class PairTable(NamedTuple):
     keys: np.ndarray  # sorted, as `matrix.distinct_pairs` makes them
     values: np.ndarray  # NaN for a pair that was asked for and could not be read
 
-    def __sizeof__(self) -> int:
-        return self.keys.nbytes + self.values.nbytes  # Dask weighs transfers and memory by this
-
     @classmethod
     def joined(cls, tables: Iterable["PairTable"]) -> "PairTable":
         """All their pairs. One that is listed twice keeps its first value."""

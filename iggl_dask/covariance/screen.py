@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse, special
 
 from iggl_dask._jit import kernel
+from iggl_dask._sizes import Weighed
 from iggl_dask.covariance.candidates import Candidates, best_of_each, untied
 from iggl_dask.covariance.chance import Chance, level_of_one_in
 from iggl_dask.covariance.matrix import Covariance, Dense, Pairs, Whole
@@ -34,17 +35,49 @@ class Sifted(NamedTuple):
     scores: np.ndarray
     level: float  # all pairs past it are here
 
-    def __sizeof__(self) -> int:
-        return 20 * len(self.rows)  # Dask weighs transfers and memory by this
-
     @classmethod
     def nothing(cls, level: float) -> "Sifted":
         ends = np.empty(0, np.int32)
         return cls(ends, ends, np.empty(0), np.empty(0, np.float32), level)
 
 
+class Scorer(NamedTuple):
+    """Gives the scores of the pairs among some coordinates."""
+
+    n: float
+    chance: Chance | None  # if any pairs are judged
+    judged: np.ndarray
+    top: float  # the level that no chance pair reaches
+
+    def among(self, members: np.ndarray) -> "Scorer":
+        chance = self.chance.among(members) if self.chance else None
+        return self._replace(chance=chance, judged=self.judged[members])
+
+    def followed_by(self, other: "Scorer") -> "Scorer":
+        chance = self.chance.followed_by(other.chance) if self.chance and other.chance else None
+        return self._replace(chance=chance, judged=np.append(self.judged, other.judged))
+
+    def tails(self, level: float, *ranges: np.ndarray) -> Tails:
+        """A test that spares scoring most pairs of two ranges of columns."""
+        if self.chance is None:
+            return Tails.none(*map(len, ranges))
+        return self.chance.tails(min(level, self.top), self.judged, *ranges)
+
+    def scores(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        scores = np.abs(values) * math.sqrt(self.n)
+        if self.chance is not None:
+            top = self.top
+            judged = np.flatnonzero(self.judged[rows] & self.judged[columns])
+            levels = self.chance.levels(rows[judged], columns[judged], values[judged])
+            high = judged[levels > top]
+            needed = self.chance.needed(rows[high], columns[high], values[high], top)
+            levels[levels > top] = top + scores[high] - needed * math.sqrt(self.n)
+            scores[judged] = np.minimum(scores[judged], levels)
+        return scores.astype(np.float32)
+
+
 @dataclass(frozen=True)
-class Screen:
+class Screen(Weighed):
     n: float
     chance: Chance | None
     judged: np.ndarray  # the tail of a pair counts if both its coordinates are marked here
@@ -111,10 +144,13 @@ class Screen:
             yield rows[found // block.shape[1]], found % block.shape[1], block.ravel()[found]
 
     def sift(self, correlations: Iterable[Pairs], level: float) -> Sifted:
+        return self.best_of(((pairs, self.scorer.scores(*pairs)) for pairs in correlations), level)
+
+    def best_of(self, scored: Iterable[tuple[Pairs, np.ndarray]], level: float) -> Sifted:
+        """This needs no `chance`."""
         parts = [Sifted.nothing(level)]
         n_fresh = 0
-        for j, k, values in correlations:
-            scores = self._scores(j, k, values).astype(np.float32)
+        for (j, k, values), scores in scored:
             kept = np.flatnonzero(scores > level)
             j, k = j[kept], k[kept]
             high, low = np.array([np.maximum(j, k), np.minimum(j, k)], np.int32)
@@ -143,30 +179,12 @@ class Screen:
             kept |= best_of_each(rows, columns, untied(scores, rows, columns, m), m, self.n_own)
         return Sifted(rows[kept], columns[kept], correlations[kept], scores[kept], level)
 
-    def tails(self, level: float, *ranges: np.ndarray) -> Tails:
-        """A test that spares scoring most pairs of two ranges of columns."""
-        if self.chance is None or self._top is None:
-            return Tails.none(*map(len, ranges))
-        return self.chance.tails(min(level, self._top), self.judged, *ranges)
-
     @cached_property
-    def _top(self) -> float | None:
-        """The level that no chance pair reaches, if any pairs are judged."""
+    def scorer(self) -> Scorer:
         n_judged = np.count_nonzero(self.judged)
-        return level_of_one_in(math.comb(n_judged, 2)) if n_judged > 1 else None
-
-    def _scores(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-        scores = np.abs(values) * math.sqrt(self.n)
-        top = self._top
-        if self.chance is None or top is None:
-            return scores
-        judged = np.flatnonzero(self.judged[rows] & self.judged[columns])
-        levels = self.chance.levels(rows[judged], columns[judged], values[judged])
-        high = judged[levels > top]
-        needed = self.chance.needed(rows[high], columns[high], values[high], top)
-        levels[levels > top] = top + scores[high] - needed * math.sqrt(self.n)
-        scores[judged] = np.minimum(scores[judged], levels)
-        return scores
+        if self.chance is None or n_judged < 2:
+            return Scorer(self.n, None, self.judged, math.inf)
+        return Scorer(self.n, self.chance, self.judged, level_of_one_in(math.comb(n_judged, 2)))
 
 
 @kernel

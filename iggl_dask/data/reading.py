@@ -94,7 +94,8 @@ class Workers:
         return True
 
     def stream(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        """`function` of each item in order, with only a few items under way at a time."""
+        """`function` of each item in order. An iterator's items may be large, so few are taken
+        ahead. Those of a list must be small, as must their results."""
         return map(function, items)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import read_only
+from iggl_dask._sizes import Weighed
 from iggl_dask.data.source import Matrix, Piece
 from iggl_dask.design.parts import Parts, Thinning
 from iggl_dask.design.resampling import Half
@@ -111,7 +112,7 @@ class OwnTotal:
 
 
 @dataclass(frozen=True)
-class RowLayout:
+class RowLayout(Weighed):
     """Which columns play which part. Arrays beside the data take their role's name."""
 
     variables: np.ndarray

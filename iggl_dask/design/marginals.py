@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iggl_dask._sizes import Weighed
 from iggl_dask.data.source import Piece
 from iggl_dask.design.columns import MAX_LEVELS
 from iggl_dask.design.layout import (
@@ -52,7 +53,7 @@ class _SampledRows(NamedTuple):
 
 
 @dataclass
-class MarginalSums:
+class MarginalSums(Weighed):
     """The marginal pass's result for some rows."""
 
     powers: np.ndarray  # `column_powers` under the weights w, w·e and w·e², for e = exp(offset)

@@ -9,6 +9,7 @@ from numba.extending import register_jitable
 from scipy import sparse
 
 from iggl_dask._jit import OPTIONS, lean_kernel
+from iggl_dask._sizes import Weighed
 from iggl_dask.data.source import Matrix, Piece
 from iggl_dask.design.layout import as_dense, as_float_rows
 from iggl_dask.design.resampling import mix
@@ -19,7 +20,7 @@ _MISSING, _NONZERO, _SUM, _SQUARES, _LOW, _HIGH, _BETWEEN, _FRACTIONAL = range(8
 
 
 @dataclass
-class Survey:
+class Survey(Weighed):
     """Unweighted facts of each column."""
 
     n_rows: int

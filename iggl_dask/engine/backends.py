@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import logging
 import math
 import sys
 import threading
@@ -10,7 +11,7 @@ import warnings
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
@@ -24,11 +25,14 @@ from iggl_dask.data.files import Place
 from iggl_dask.data.reading import Workers
 from iggl_dask.engine import memory, preflight
 from iggl_dask.engine.progress import Progress
-from iggl_dask.engine.tasks import Lazy, task
+from iggl_dask.engine.standstills import Watch
+from iggl_dask.engine.tasks import Lazy, called_as_a_task, task
 from iggl_dask.errors import IgglError, InputError
 
 Tick = Callable[[], None]
 _STREAMED, _UNDER_WAY = "count_words", 2  # the use of `stream`; and its tasks for each thread
+_SHOWN_TO_A_CLUSTER = 64  # tasks at least, though each may carry some megabytes of text
+_RESUME = "With a checkpoint, running the same command again resumes."
 _SECONDS_BETWEEN_SIGNS = 15.0  # of life; an operator may have an idle timeout of its own
 
 
@@ -49,8 +53,8 @@ class Threads(Workers):
     def check_workers(self, place: Place | None) -> None:
         """Refuse workers that could not do the work."""
 
-    def next_place(self) -> AbstractContextManager[Any]:
-        """Suggest the next worker in turn for the tasks built inside.
+    def next_place(self, turn: int | None = None) -> AbstractContextManager[Any]:
+        """Suggest the next worker for the tasks built inside, or the one of this turn.
 
         Dask puts a task beside its inputs, so tasks that share one would queue on a single worker.
         """
@@ -79,9 +83,17 @@ class Threads(Workers):
         return [self.keep("held", each) for each in self.compute(outputs, watched, tick)]
 
     def stream(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        tasks = (task(_STREAMED, function, item) for item in items)
-        while some := list(itertools.islice(tasks, _UNDER_WAY * self.slots())):
-            yield from self.compute(some, [], lambda: None)
+        running = deque[Future[Any]]()
+        pool = ThreadPoolExecutor(self.slots(), "iggl")
+        try:
+            for item in items:
+                running.append(pool.submit(called_as_a_task, function, item))
+                while len(running) > _UNDER_WAY * self.slots():
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
     def on_scheduler(self, function: Callable[[], Any]) -> Any:
         return function()
@@ -94,23 +106,25 @@ class Cluster(Threads):
     """A `distributed.Client`."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._kept = client, weakref.WeakSet[Any]()
+        self._client = client
+        self._wanted = weakref.WeakSet[Any]()  # all futures that are still in use
+        self._watch = Watch(client, self._give_up)
         self.dashboard, self._is_closed = client.dashboard_link, threading.Event()
         self.places, self._turn = list[str](), itertools.count()  # a place for each thread
 
     def slots(self) -> int:
-        with _explained(self._client):
+        with self._explained():
             threads = self._client.nthreads()
         turns = range(max(threads.values(), default=0))
         self.places = [name for turn in turns for name in sorted(threads) if threads[name] > turn]
         return max(1, len(self.places))
 
-    def next_place(self) -> AbstractContextManager[Any]:
+    def next_place(self, turn: int | None = None) -> AbstractContextManager[Any]:
         if len(self.places) < 2:
             return nullcontext()
         # There and back, so that tasks of growing cost are shared evenly.
         places = self.places + self.places[::-1]
-        worker = places[next(self._turn) % len(places)]
+        worker = places[(next(self._turn) if turn is None else turn) % len(places)]
         return dask.annotate(workers=[worker], allow_other_workers=True)
 
     def memory_per_slot(self) -> float:
@@ -125,7 +139,7 @@ class Cluster(Threads):
 
     def _limits(self) -> list[tuple[int, int]]:
         """Each worker's memory and threads. `scheduler_info` may list only five workers."""
-        with _explained(self._client):
+        with self._explained():
             found = self._client.run_on_scheduler(
                 lambda dask_scheduler: [
                     (each.memory_limit, each.nthreads) for each in dask_scheduler.workers.values()
@@ -142,13 +156,17 @@ class Cluster(Threads):
                 sign.release()
 
     def greet(self, progress: Progress) -> None:
-        with _explained(self._client):
+        with self._explained():
             idle = self._client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.idle_timeout)
         seconds = min(_SECONDS_BETWEEN_SIGNS, (idle or math.inf) / 4)
         threading.Thread(target=self._show_life, args=[seconds], daemon=True).start()
+        say = progress.say if progress.is_shown else logging.getLogger("iggl_dask").warning
+        threading.Thread(
+            target=self._watch.keep_on, args=[self._is_closed, say], daemon=True
+        ).start()
         if self.dashboard:
             progress.say("Dask dashboard:", self.dashboard)
-        with _explained(self._client):
+        with self._explained():
             has_workers = bool(self._client.nthreads())
         if has_workers:
             self.check_workers(None)
@@ -156,25 +174,22 @@ class Cluster(Threads):
             progress.say("The cluster has no workers yet; the work starts when one joins.")
 
     def check_workers(self, place: Place | None) -> None:
-        with _explained(self._client):
+        with self._explained():
             preflight.check_scheduler(self._client)
             preflight.check_workers(self._client, place)
 
     def sees(self, place: Place) -> bool:
-        with _explained(self._client):
+        with self._explained():
             return not preflight.blind_worker(self._client, place)
 
     def keep(self, name: str, value: Any) -> Lazy:
         # Scattered data dies with its worker; the scheduler can rerun a submitted task.
-        with _explained(self._client):
-            future = self._client.compute(super().keep(name, value), optimize_graph=False)
-        self._kept.add(future)
-        return future
+        return self.submit(super().keep(name, value), None)
 
     def compute(self, outputs: Sequence[Lazy], watched: Sequence[Lazy], tick: Tick) -> list[Any]:
         futures = self.hold(outputs, watched, tick)
         try:
-            with _explained(self._client):
+            with self._explained():
                 return list(self._client.gather(futures))
         except BaseException:
             self.cancel(futures)
@@ -190,29 +205,31 @@ class Cluster(Threads):
         ticking = {each.key for each in (*watched, *signals)}
         futures = []
         try:
-            with _explained(self._client):
+            with self._explained():
                 futures = self._client.compute([*outputs, *signals], optimize_graph=False)
+                self._wanted.update(futures)
                 for future in as_completed(futures, loop=self._client.loop):
                     if future.status != "finished":
                         future.result()
                     if future.key in ticking:
                         tick()
-            self._kept.update(futures)
             return list(futures[: len(outputs)])
         except BaseException:
             self.cancel(futures)
             raise
 
     def stream(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        running, slots = deque[Any](), self.slots()
+        running = deque[Any]()
+        slots = self.slots()
         try:
             for number, item in enumerate(items):
-                with _explained(self._client):
-                    running.append(
-                        self._client.compute(task(_STREAMED, function, item), optimize_graph=False)
-                    )
+                running.append(self.submit(task(_STREAMED, function, item), None))
                 slots = slots if number % slots else self.slots()  # workers come and go
-                while len(running) > _UNDER_WAY * slots:
+                # An adaptive cluster grows only for the work that it sees.
+                most = max(_UNDER_WAY * slots, _SHOWN_TO_A_CLUSTER)
+                if isinstance(items, Sequence):
+                    most = len(items)
+                while running and (running[0].done() or len(running) > most):
                     yield self.result_of(running.popleft())
             while running:
                 yield self.result_of(running.popleft())
@@ -221,12 +238,11 @@ class Cluster(Threads):
 
     def submit(self, output: Lazy, worker: str | None) -> Any:
         """The future of one graph, whose tasks suggest this worker."""
-        with _explained(self._client):
-            if worker is None:
-                return self._client.compute(output, optimize_graph=False)
-            return self._client.compute(
-                output, optimize_graph=False, workers=[worker], allow_other_workers=True
-            )
+        place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        with self._explained():
+            future = self._client.compute(output, optimize_graph=False, **place)
+        self._wanted.add(future)
+        return future
 
     def as_completed(self) -> Any:
         from distributed import as_completed
@@ -234,11 +250,11 @@ class Cluster(Threads):
         return as_completed(loop=self._client.loop)
 
     def next_of(self, completed: Any) -> Any:
-        with _explained(self._client):
+        with self._explained():
             return next(completed)
 
     def result_of(self, future: Any) -> Any:
-        with _explained(self._client):
+        with self._explained():
             return future.result()
 
     def on_scheduler(self, function: Callable[[], Any]) -> Any:
@@ -246,7 +262,7 @@ class Cluster(Threads):
 
     def on_event_loop(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """The scheduler's. The function must be brief, or a coroutine."""
-        with _explained(self._client):
+        with self._explained():
             return self._client.run_on_scheduler(function, *arguments)
 
     @property
@@ -256,13 +272,43 @@ class Cluster(Threads):
     def close(self) -> None:
         self._is_closed.set()
         # A traceback, which a notebook keeps, would otherwise hold them on the workers.
-        while self._kept:
-            self._kept.pop().release()
+        while self._wanted:
+            self._wanted.pop().release()
 
     def cancel(self, futures: Sequence[Any]) -> None:
         if self._client.status == "running":
             with suppress(OSError, CancelledError):
                 self._client.cancel(futures)
+
+    def _give_up(self) -> None:
+        self.cancel(list(self._wanted))
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        from distributed import KilledWorker
+        from distributed.client import ClosedClientError
+        from distributed.comm import CommClosedError
+
+        try:
+            with warnings.catch_warnings(), self._watch.waiting():
+                warnings.filterwarnings("ignore", "Sending large graph")  # see `keep`
+                yield
+        except KilledWorker as error:
+            raise IgglError(
+                f"Several workers died on the task {error.task}, most likely for lack of memory. "
+                "Give them more, or lower block_bytes or the number of columns. A worker that "
+                f"joins late without iggl-dask may die too; its log tells. {_RESUME}"
+            ) from error
+        except (CancelledError, ClosedClientError, OSError, RuntimeError) as error:
+            if self._watch.verdict:
+                raise IgglError(f"{self._watch.verdict} {_RESUME}") from None
+            # A task may raise such an error of its own, which is no news of the scheduler.
+            is_comm = isinstance(error, CancelledError | ClosedClientError | CommClosedError)
+            if not is_comm and self._client.status == "running":
+                raise
+            raise IgglError(
+                f"The scheduler was lost or cancelled the work, or the client was closed. {_RESUME}"
+            ) from error
 
 
 def run_on(
@@ -290,6 +336,8 @@ def choose_backend(client: Any) -> Threads:
         return Threads()
     if not hasattr(client, "run_on_scheduler"):
         raise InputError(f"client is {client!r}; give a dask.distributed.Client, or None.")
+    if client.status in ("closing", "closed"):
+        raise InputError("The client is closed. Give one that is open, or None to use threads.")
     if client.asynchronous:
         raise InputError(
             "The client is asynchronous, and this call blocks. Give one made without "
@@ -327,28 +375,3 @@ def _itself(value: Any) -> Any:
 
 def _ignore(_value: Any) -> None:
     return None
-
-
-@contextmanager
-def _explained(client: Any) -> Iterator[None]:
-    from distributed import KilledWorker
-    from distributed.client import ClosedClientError
-    from distributed.comm import CommClosedError
-
-    resume = "With a checkpoint, running the same command again resumes."
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # see `Cluster.keep`
-            yield
-    except KilledWorker as error:
-        raise IgglError(
-            f"Several workers died on the task {error.task}, most likely for lack of memory. "
-            "Give them more, or lower block_bytes or the number of columns. A worker that joins "
-            f"late without iggl-dask may die too; its log tells. {resume}"
-        ) from error
-    except (CancelledError, ClosedClientError, OSError) as error:
-        # A task may raise an OSError of its own, which is no news of the scheduler.
-        is_comm = isinstance(error, CancelledError | ClosedClientError | CommClosedError)
-        if not is_comm and client.status == "running":
-            raise
-        raise IgglError(f"The scheduler was lost, or cancelled the work. {resume}") from error

@@ -20,10 +20,12 @@ from iggl_dask.options import RunOptions
 
 _BLOCK_BYTES = 32 * 2**20  # its work then outweighs a task's overhead
 _BLOCKS_IN_MEMORY = 16  # a block is widened to float64, and copied a few times
+_WIDENING = 8  # at most, from a stored cell to a double
 _FEWEST_BLOCKS, _FEWEST_ROWS = 8, 1200  # to share out; and for an efficient product
 # Bytes that a task should read for each byte that it returns. Large results also take memory
 # while they wait in the tree, so there should be fewer; but a lost task should not cost too much.
 _DATA_PER_RESULT, _DATA_PER_LARGE_RESULT, _LARGE_RESULT, _MOST_DATA = 8, 48, 2**22, 2**32
+_ALWAYS_USEFUL = 2  # tasks of a pass, even if each returns more than it reads
 _RESULTS_IN_MEMORY = 8  # they wait in the tree, and are copied as they travel
 _SMALLEST_TILE, _TILES_IN_MEMORY = 2**28, 3
 _RANGES_IN_MEMORY, _TASKS_PER_SLOT, _SMALLEST_RANGE = 10, 3, 2**20
@@ -46,11 +48,13 @@ class Engine:
         self.keep = backend.keep
         backend.check_workers(source.place if source else None)
         self._memory, self.slots = backend.memory_per_slot(), backend.slots()
+        self._room = backend.room_per_slot() if isinstance(backend, Cluster) else None
         self._watched: list[Lazy] = []
         self._n_entered = 0
         if source is None:
             return
         blocks = source.blocks(run.block_bytes) if run.block_bytes else self._split(source)
+        self._most_bytes = _WIDENING * len(blocks) * (run.block_bytes or _BLOCK_BYTES)
         self._is_streamed = not any(isinstance(block.read, Delayed) for block in blocks)
         self._is_streamed &= all(isinstance(array, np.ndarray) for array in beside.values())
         carries_data = source.place is None or bool(beside)
@@ -63,8 +67,8 @@ class Engine:
         if memory.solve_bytes(m) < _NO_CHECK_BELOW:
             return ""
         here = memory.memory_here()
-        if isinstance(self.backend, Cluster):
-            task, room = memory.SQUARES_IN_A_TASK, self.backend.room_per_slot()
+        if self._room is not None:
+            task, room = memory.SQUARES_IN_A_TASK, self._room
             lack = memory.lack_of_room(m, "this machine", here, memory.SQUARES_WITH_A_CLUSTER)
             return lack or memory.lack_of_room(m, "each worker thread", room, task)
         return memory.lack_of_room(m, "this machine", here, memory.SQUARES_IN_A_SOLVE)
@@ -76,7 +80,9 @@ class Engine:
 
     def _room_in_a_task(self, n_bytes: float) -> float:
         """For a result of this size. A container may have less than its machine."""
-        if isinstance(self.backend, Cluster) or _RESULTS_IN_MEMORY * n_bytes < _NO_CHECK_BELOW:
+        if self._room is not None:
+            return self._room
+        if _RESULTS_IN_MEMORY * n_bytes < _NO_CHECK_BELOW:
             return self._memory
         return min(self._memory, memory.memory_here() / self.slots)
 
@@ -90,6 +96,12 @@ class Engine:
         """Into how many parts to cut a value of which each task takes two."""
         to_share = min(math.sqrt(2 * _TASKS_PER_SLOT * self.slots), n_bytes / _SMALLEST_RANGE)
         return math.ceil(max(to_share, _RANGES_IN_MEMORY * n_bytes / self._room_in_a_task(n_bytes)))
+
+    def n_held_runs(self, n_bytes: float, result_bytes: float) -> int:
+        """Into how many runs of rows to cut a value, of which each task takes one."""
+        to_fit = math.ceil(_RANGES_IN_MEMORY * n_bytes / self._room_in_a_task(n_bytes))
+        n_runs = self.n_runs(result_bytes)
+        return n_runs * math.ceil(to_fit / n_runs)
 
     def tiling(self, total_bytes: float) -> tuple[float, int]:
         """The doubles in a tile of a result of this size, and the tasks that share its rows.
@@ -124,13 +136,16 @@ class Engine:
         """How many tasks should share the rows, when `n_readers` passes run side by side.
 
         A task is one block. Where its result would outweigh the block, it is a run of blocks,
-        whose sums are merged in place before they travel.
+        whose sums are merged in place before they travel. Past a few tasks, more would cost more
+        in results than they save in work, however many workers there are.
         """
         if not self._is_streamed:
             return len(self._blocks)
-        share = math.ceil(self.slots / n_readers)
+        data_bytes = min(self.data_bytes, self._most_bytes)
+        useful = max(_ALWAYS_USEFUL, int(data_bytes / result_bytes))
+        share = min(math.ceil(self.slots / n_readers), useful)
         ratio = _DATA_PER_RESULT if result_bytes < _LARGE_RESULT else _DATA_PER_LARGE_RESULT
-        wanted = self.data_bytes / min(ratio * result_bytes, _MOST_DATA)
+        wanted = data_bytes / min(ratio * result_bytes, _MOST_DATA)
         return min(len(self._blocks), share * max(1, int(wanted // share)))
 
     def reduce(
@@ -155,8 +170,8 @@ class Engine:
             blocks = self._blocks[run * count // n_runs : (run + 1) * count // n_runs]
             here = [block for block in blocks if isinstance(block, Unread)]
             inputs = [*lazy, *(block for block in blocks if not isinstance(block, Unread))]
-            # Several readers of blocks that lie in memory would all go to where those lie.
-            shared = bool(inputs) and n_runs < self.slots
+            # Tasks would all go to where a shared input lies, as would several readers of a block.
+            shared = bool(inputs) and (len(here) == len(blocks) or n_runs < self.slots)
             arguments = function, fixed, here, len(lazy)
             leaves.append(self.call(name, over_blocks, *arguments, lazy=inputs, spread=shared))
         self._watched += leaves
@@ -169,9 +184,11 @@ class Engine:
         *fixed: Any,
         lazy: Sequence[Lazy],
         spread: bool = False,
+        turn: int | None = None,
     ) -> Lazy:
-        """`function(*fixed, *lazy)` as a task. `spread` is for tasks that share their inputs."""
-        with self.backend.next_place() if spread else nullcontext():
+        """`function(*fixed, *lazy)` as a task. `spread` is for tasks that share their inputs, and
+        those of one `turn` then go to one worker."""
+        with self.backend.next_place(turn) if spread else nullcontext():
             return task(name, function, *fixed, lazy=lazy)
 
     def compute(self, step: str, outputs: Sequence[Lazy]) -> list[Any]:

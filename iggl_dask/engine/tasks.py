@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import dask
-from dask.sizeof import sizeof
 
 from iggl_dask._process import tuned_for_tasks
+from iggl_dask._sizes import bytes_in
 from iggl_dask._version import __version__
 from iggl_dask.data.source import Piece
 from iggl_dask.engine.preflight import check_this_worker
@@ -41,6 +41,10 @@ def task(name: str, function: Callable[..., Any], *fixed: Any, lazy: Sequence[La
     return call(*lazy, dask_key_name=key)
 
 
+def called_as_a_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    return _CheckedCall(function, arguments)()
+
+
 def tree(name: str, combine: Callable[[Sequence[Any]], Any], parts: Sequence[Lazy]) -> Lazy:
     """Combine neighbours, level by level, so that the order of the sum is fixed."""
     while len(parts) > 1:
@@ -61,7 +65,7 @@ class Unread:
 
     def __sizeof__(self) -> int:
         # Dask weighs transfers and memory by this.
-        return sizeof([self._matrix, *getattr(self._matrix, "args", ())])
+        return bytes_in([self._matrix, *getattr(self._matrix, "args", ()), self._beside])
 
     def read(self) -> Iterator[Piece]:
         """The rows, in pieces that stay small when a narrow stored type is widened."""

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
+from iggl_dask._sizes import Weighed
 from iggl_dask.covariance.matrix import keys_of
 from iggl_dask.covariance.moments import Frozen, Moments
 from iggl_dask.covariance.pair_table import PairTable
@@ -48,7 +49,7 @@ class DefaultFit(Fit):
 
 
 @dataclass(frozen=True)
-class SearchedPass:
+class SearchedPass(Weighed):
     """A pass that awaits its search. The search gets its `question`, and is then `concluded`."""
 
     fit: DefaultFit
@@ -61,9 +62,6 @@ class SearchedPass:
         """From the moments of the pass that the fit asked for."""
         searched = as_searched(spec, w_step.completed(spec, moments, fit.at))
         return cls(fit.after_pass(moments.frozen), spec, searched, fit.at)
-
-    def __sizeof__(self) -> int:
-        return self.moments.__sizeof__()  # Dask weighs transfers and memory by this
 
     @cached_property
     def question(self) -> Question:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from iggl_dask._sizes import Weighed
 from iggl_dask.results.edges import edge_list
 from iggl_dask.search.thresholds import Thresholds
 
@@ -23,7 +24,7 @@ class Listed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Point:
+class Point(Weighed):
     """The fit at one λ, or a default graph. One that failed has only its `trouble`."""
 
     lam: float  # a default graph has none, unless `criteria.with_lam` has found a like one

@@ -39,12 +39,6 @@ class SolveSpec(CovarianceSpec):
     grouped: Grouped | None = None  # for the default graph
     pool: Pool | None = None  # for its replicates, unless they search all pairs
 
-    def __sizeof__(self) -> int:
-        """Dask weighs transfers and memory by this."""
-        size = 100 * len(self.owners)
-        size += self.chance.cumulants.nbytes if self.chance else 0
-        return size + (self.pool.__sizeof__() if self.pool else 0)
-
 
 @dataclass(frozen=True)
 class MeanModel:

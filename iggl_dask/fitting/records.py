@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from iggl_dask._sizes import bytes_in
 from iggl_dask.covariance.batches import Batches
 from iggl_dask.covariance.chance import Chance, Grouped
 from iggl_dask.covariance.moments import Frozen, Moments
@@ -105,7 +106,7 @@ def remembered(
         return from_record(kind, record)  # type: ignore[no-any-return]
     started = time.monotonic()
     value = compute()
-    if kind is None or checkpoint.is_worth(value.__sizeof__(), time.monotonic() - started):
+    if kind is None or checkpoint.is_worth(bytes_in(value), time.monotonic() - started):
         checkpoint.put(name, to_record(value))
     return value
 

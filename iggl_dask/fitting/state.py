@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from iggl_dask._sizes import Weighed
 from iggl_dask.covariance.moments import Frozen
 from iggl_dask.design.resampling import Draw
 from iggl_dask.errors import InputError, UnansweredError
@@ -22,7 +23,7 @@ NUMERICAL_FAILURES = (FloatingPointError, np.linalg.LinAlgError, InputError)
 
 
 @dataclass
-class Fit(ABC):
+class Fit(Weighed, ABC):
     """One weighting of the rows on its way to its `points`: a `FitSequence` or a `DefaultFit`."""
 
     name: str  # of its record in a checkpoint

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from iggl_dask._sizes import Weighed
 from iggl_dask._small_matrices import add_row_products
 from iggl_dask.data.source import Piece
 from iggl_dask.design.resampling import batch_of
@@ -20,7 +21,7 @@ _DENSE_CELLS_AT_ONCE = 2**24
 
 
 @dataclass(frozen=True)
-class BatchSpec:
+class BatchSpec(Weighed):
     seed: int
     n_batches: int
     ends: np.ndarray  # the rows and columns of sorted pairs, on or below the diagonal

@@ -48,7 +48,7 @@ def at(
 
 def add_at(out: np.ndarray, D: Matrix, rows: np.ndarray, columns: np.ndarray) -> None:
     if isinstance(D, sparse.csr_array):
-        add_sums(out, whole := Range.of(D), whole, rows, columns)
+        add_sums(out, Range.of(D), np.searchsorted(rows, np.arange(D.shape[1] + 1)), columns)
     else:
         add_row_products(out, D.T, D.T, rows, columns)
 

@@ -6,6 +6,7 @@ the meetings, and not the number of pairs.
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,16 +83,13 @@ def split(
 ) -> list[sparse.csr_array]:
     """Successive rows, with their columns in this order and cut into ranges."""
     by_column = sparse.vstack(parts, "csr").tocsc()
-    return [by_column[:, columns].tocsr() for columns in np.split(order, cuts[1:-1])]
+    return [by_column[:, order[start:stop]].tocsr() for start, stop in pairwise(cuts)]
 
 
-def add_sums(
-    out: np.ndarray, own: Range, other: Range, rows: np.ndarray, columns: np.ndarray
-) -> None:
-    """Add the sums of sorted pairs, each between a column of `own` and one of `other`."""
-    wanted = np.searchsorted(rows, np.arange(own.by_row.shape[1] + 1))
-    lists = map(Lists.of, (own.by_column, other.by_row, other.by_column))
-    _add_listed(out, wanted, read_only(columns, np.intp), *lists)
+def add_sums(out: np.ndarray, whole: Range, starts: np.ndarray, partners: np.ndarray) -> None:
+    """Add the sums of some pairs. A column's sorted `partners` begin at its entry of `starts`."""
+    listed = read_only(starts, np.intp), read_only(partners, np.intp)
+    _add_listed(out, *listed, Lists.of(whole.by_column), Lists.of(whole.by_row))
 
 
 def add_triangle(out: np.ndarray, whole: Range, first: int) -> None:
@@ -214,20 +212,20 @@ def _least_to_pass(tails: Tails, j: int, k: int) -> float:
 
 @kernel
 def _add_listed(
-    out: np.ndarray, wanted: np.ndarray, partners: np.ndarray, own: Lists, rows: Lists, other: Lists
+    out: np.ndarray, wanted: np.ndarray, partners: np.ndarray, own: Lists, rows: Lists
 ) -> None:
     """Column j's `wanted` pairs are with its `partners`. It walks either its own rows, which gives
     all its pairs, or the partners' cells, whichever are fewer."""
-    line, cells = np.zeros(len(other.starts) - 1), np.zeros(len(rows.starts) - 1)
+    line, cells = np.zeros(len(own.starts) - 1), np.zeros(len(rows.starts) - 1)
     no_room = np.empty(1, np.uint32)
     for j in range(len(wanted) - 1):
         if wanted[j] == wanted[j + 1] or own.starts[j] == own.starts[j + 1]:
             continue
         stop = partners[wanted[j + 1] - 1] + 1
-        saving = (own.starts[j] - own.starts[j + 1]) * (1 + other.starts[stop] / len(cells))
+        saving = (own.starts[j] - own.starts[j + 1]) * (1 + own.starts[stop] / len(cells))
         for pair in range(wanted[j], wanted[j + 1]):
             line[partners[pair]] = 0.0
-            saving += (other.starts[partners[pair] + 1] - other.starts[partners[pair]]) / _WALK_COST
+            saving += (own.starts[partners[pair] + 1] - own.starts[partners[pair]]) / _WALK_COST
         if saving > 0:
             _walk(line, no_room, own, j, rows, stop)
             for pair in range(wanted[j], wanted[j + 1]):
@@ -237,8 +235,8 @@ def _add_listed(
             cells[own.members[entry]] = own.values[entry]
         for pair in range(wanted[j], wanted[j + 1]):
             k, total = partners[pair], 0.0
-            for place in range(np.uint64(other.starts[k]), np.uint64(other.starts[k + 1])):
-                total += cells[other.members[place]] * other.values[place]
+            for place in range(np.uint64(own.starts[k]), np.uint64(own.starts[k + 1])):
+                total += cells[own.members[place]] * own.values[place]
             out[pair] += total
         for entry in range(own.starts[j], own.starts[j + 1]):
             cells[own.members[entry]] = 0.0

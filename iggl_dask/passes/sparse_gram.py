@@ -221,7 +221,10 @@ class SparsePass:
                 node_weights = np.linalg.solve(at_nodes.T, self._basis_sums[number])
                 zeros = self._curves.series[0] @ at_nodes.T
                 powers = [zeros ** (power + 1) @ node_weights for power in range(N_POWERS)]
-                sums.profile.powers += np.stack(powers, axis=-1)[self._curves.kinds]
+                by_kind = np.stack(powers, axis=-1)
+                for start in range(0, m, _STRIP):
+                    strip = slice(start, start + _STRIP)
+                    sums.profile.powers[strip] += by_kind[self._curves.kinds[strip]]
                 sums.profile.noise *= self._is_noisy
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from iggl_dask._sizes import Weighed
 from iggl_dask.design.layout import ModelRows, RowLayout
 from iggl_dask.design.resampling import Draw
 from iggl_dask.losses.table import LossTable
@@ -18,7 +19,7 @@ _WIDE_SUMS = 128  # about so many sums for each coordinate, most of them its pro
 
 
 @dataclass(frozen=True)
-class PassSpec:
+class PassSpec(Weighed):
     """What a pass needs."""
 
     layout: RowLayout

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from iggl_dask._jit import lean_kernel, read_only
+from iggl_dask._sizes import Weighed
 from iggl_dask.losses.table import Coordinates
 from iggl_dask.passes.profile import Profile
 
@@ -69,7 +70,7 @@ class Margins:
 
 
 @dataclass
-class Sums:
+class Sums(Weighed):
     """Weighted sums over rows."""
 
     # The Gram matrix of [Ξ − M⁰, X] is half + halfᵀ, so a product need not be mirrored.
@@ -88,10 +89,6 @@ class Sums:
     together: np.ndarray = field(default_factory=lambda: np.zeros(0))
     profile: Profile | None = None  # only in the first pass over all rows
     margins: Margins | None = None  # on the wide route, where `half` is empty
-
-    def __sizeof__(self) -> int:
-        # Dask weighs transfers and memory by this.
-        return self.half.nbytes + (self.profile.powers.nbytes if self.profile else 0)
 
     @classmethod
     def zeros(cls, n_coordinates: int, n_terms: int, is_wide: bool = False) -> "Sums":

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from iggl_dask._sizes import bytes_in
 from iggl_dask.covariance.matrix import stacked
 from iggl_dask.covariance.screen import Screen, Sifted
 from iggl_dask.covariance.unformed import Unformed, strips_of
@@ -75,7 +76,7 @@ class Pairs(ABC):
             found = screen.joined([found, *engine.compute("Reading pairs", tasks)])
             done = step.stop
             tasks = []
-            if self._checkpoint.is_worth(found.__sizeof__(), time.monotonic() - saved_at):
+            if self._checkpoint.is_worth(bytes_in(found), time.monotonic() - saved_at):
                 self._save(done, found)
                 saved_at = time.monotonic()
         engine.progress.finish(_FINDING)

@@ -57,9 +57,6 @@ class Correlations:
             matrix, OpenPairs(j.astype(np.int32), k.astype(np.int32), np.concatenate(levels))
         )
 
-    def __sizeof__(self) -> int:
-        return 20 * self.matrix.nnz  # Dask weighs transfers and memory by this
-
     @property
     def as_read(self) -> sparse.csr_array:
         return self.matrix if self.unfilled is None else self.unfilled

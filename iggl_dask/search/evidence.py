@@ -31,9 +31,6 @@ class Evidence:
     def __len__(self) -> int:
         return len(self.bands)
 
-    def __sizeof__(self) -> int:
-        return self.observed.__sizeof__() + self.chance.cumulants.nbytes  # for Dask
-
     @cached_property
     def varying(self) -> np.ndarray:
         """The columns that are not constant. Only these count in any choice."""

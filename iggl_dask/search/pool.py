@@ -49,9 +49,6 @@ class Pool:
     n_rivals: int
     n_unread: int  # of the `pairs`, which count as 0
 
-    def __sizeof__(self) -> int:
-        return 36 * self.pairs.nnz + 90 * len(self.slots.owners)  # Dask weighs transfers by this
-
     def chosen(self, evidence: Evidence, within: sparse.csr_array | None = None) -> Chosen:
         """From a replicate's evidence. With `within`, an earlier pass's W, only its edges count."""
         known = self._correlations(evidence)

@@ -17,6 +17,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
+from iggl_dask._sizes import Weighed
 from iggl_dask.covariance.matrix import ends_of, keys_of
 from iggl_dask.covariance.pair_table import NO_PAIRS, PairTable
 from iggl_dask.search import filling
@@ -78,7 +79,7 @@ class Standing:
 
 
 @dataclass(frozen=True)
-class Search:
+class Search(Weighed):
     """A search between two rounds."""
 
     question: Question
@@ -87,9 +88,6 @@ class Search:
     probes: sparse.csr_array  # the pairs that measure the dispersion
     slots: Slots | None = None  # of the coming round
     needed: np.ndarray = field(default_factory=lambda: NO_PAIRS.keys)  # the pairs to read for it
-
-    def __sizeof__(self) -> int:
-        return self.question.evidence.__sizeof__() + self.known.__sizeof__()  # for Dask
 
     @property
     def is_over(self) -> bool:

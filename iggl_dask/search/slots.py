@@ -91,9 +91,6 @@ class Slots:
             marks=marks.sorted_indices(),
         )
 
-    def __sizeof__(self) -> int:
-        return 50 * len(self.owners)  # Dask weighs transfers and memory by this
-
 
 def keeps_its_sign(evidence: Evidence, j: np.ndarray, k: np.ndarray) -> np.ndarray:
     """The linear model cannot follow a rare pair that its neighbours would turn round."""

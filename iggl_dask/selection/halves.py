@@ -37,9 +37,7 @@ def shift_of(runner: Runner, n_edges: int) -> Shift:
     if n_edges < FEWEST_EDGES:
         return Shift(0.0, [])
     if isinstance(run.origin, Scan):
-        note = (
-            "A scan has no rows by whose halves to adjust `recurrence`, so it is rougher."
-        )
+        note = "A scan has no rows by whose halves to adjust `recurrence`, so it is rougher."
         return Shift(0.0, [note])
     size, n_tried, n_recurred = remembered(run.checkpoint, "halves", partial(_measured, runner))
     if not n_tried:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from iggl_dask._sizes import Weighed
 from iggl_dask.covariance.batches import Batches
 from iggl_dask.covariance.candidates import Candidates
 from iggl_dask.covariance.moments import Moments
@@ -35,7 +36,7 @@ class Sizes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Sample:
+class _Sample(Weighed):
     """One runner's rows, as a task needs them."""
 
     moments: Moments
@@ -43,9 +44,6 @@ class _Sample:
     evidence: Evidence
     support: sparse.csr_array
     adjust: Adjust | None
-
-    def __sizeof__(self) -> int:
-        return self.batches.__sizeof__() + self.evidence.__sizeof__()  # for Dask
 
     def tested(self, weights: np.ndarray) -> Tested:
         S = self.batches.reweighted(self.moments, weights).covariance

@@ -42,7 +42,8 @@ def test_the_pairs_beyond_a_limit_are_those_of_the_whole_matrix(own, other, seed
 def test_listed_pairs_have_their_sums(share):
     D = zipf_cells(rng := np.random.default_rng(0))
     (j, k), cells = np.nonzero(rng.random((30, 90)) < share), sparse.csr_array(D)
-    ranges.add_sums(sums := np.ones(len(j)), Range.of(cells[:, :30]), Range.of(cells[:, 30:]), j, k)
+    starts = np.searchsorted(j, np.arange(cells.shape[1] + 1))
+    ranges.add_sums(sums := np.ones(len(j)), Range.of(cells), starts, 30 + k)
     np.testing.assert_allclose(sums, 1 + (D.T @ D)[j, 30 + k], atol=1e-12)
 
 

@@ -91,7 +91,7 @@ def count_words(corpus: Corpus, session: Session) -> Reading:
     repeats = find_repeats(spans, folder, run) if tokens.passages == "once" else [None] * len(spans)
     count = partial(tasks.count_span, tokens, stopped_by(session.needs.stop_words, vars(tokens)))
     parts, dropped, commonest = zip(
-        *run(partial(count, folder), zip(spans, repeats, strict=True)), strict=True
+        *run(partial(count, folder), list(zip(spans, repeats, strict=True))), strict=True
     )
     remarks.of_passages(sum(dropped) / n_words, sum(commonest, Counter()), session)
     words = _vocabulary(corpus.where, tokens, parts, folder, run, session)

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
+from iggl_dask._sizes import Weighed
 from iggl_dask.data.corpus.tokens import Document, Tokens, Worded
 from iggl_dask.data.files import Place, check_shared, failures_of_reading, failures_of_writing
 from iggl_dask.data.matrices import csr_from, narrowest_dtype
@@ -153,7 +154,7 @@ class Folder:
 
 
 @dataclass
-class Tally:
+class Tally(Weighed):
     """What has been read, in the order of the documents."""
 
     texts: list[Text] = field(default_factory=list)

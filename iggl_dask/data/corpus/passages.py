@@ -1,23 +1,26 @@
 """A passage counts once: a word is dropped if it lies in a run of words that an earlier row has.
 
-It takes one shuffle through the shared folder. Each span of rows lists its runs' hashes; the owner
-of a range of hashes tells each span which of them an earlier span has; and the span then counts.
+Each span of rows sends its runs' hashes to their owners. The owner of a range of hashes sends back
+those that an earlier span has too, and the span then counts.
 """
 
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from iggl_dask.data.corpus.parts import Folder, Map, Saved, Slice, Span
+from iggl_dask.data.corpus.shuffle import Parcel, Shuffle
 from iggl_dask.data.corpus.tokens import Worded
 
 RUN = 8  # words; set phrases are shorter
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _N_COMMONEST = 20  # of a span's passages
+_RECORD = np.dtype([("hash", np.uint64), ("span", np.uint32)])
 
 
 class Repeats(NamedTuple):
@@ -25,12 +28,17 @@ class Repeats(NamedTuple):
 
     ranks: Saved  # its place among the span's hashes
     is_repeat: Saved  # whether an earlier row of the span has it
-    seen: Sequence[Slice] = ()  # whether an earlier span has each hash
+    hashes: Slice  # the span's records, in order
+    returned: Parcel | None = None  # those of them that an earlier span has
 
     def of(self, worded: Worded) -> tuple[np.ndarray, Counter[str]]:
         """Whether each word is kept, and how often the commonest passages were not."""
-        ranks, seen = self.ranks.read(), [each.read() for each in self.seen]
-        starts = np.flatnonzero(self.is_repeat.read() | np.concatenate([*seen, [False]])[ranks])
+        assert self.returned is not None
+        ranks = self.ranks.read()
+        hashes = np.ascontiguousarray(self.hashes.read()["hash"])
+        is_seen = np.zeros(len(hashes) + 1, bool)  # the last is for words at which no run begins
+        is_seen[np.searchsorted(hashes, self.returned.read()["hash"])] = True
+        starts = np.flatnonzero(self.is_repeat.read() | is_seen[ranks])
         is_kept = np.ones(len(ranks), bool)
         for offset in range(RUN):
             is_kept[starts + offset] = False
@@ -45,12 +53,20 @@ class Repeats(NamedTuple):
 
 def find_repeats(spans: Sequence[Span], folder: Folder, run: Map) -> list[Repeats]:
     """There are as many owners as spans, so no task holds more than a span's worth."""
-    own, hashes = zip(*run(partial(_listed, folder, len(spans)), spans), strict=True)
-    seen = zip(*run(partial(_seen, folder), zip(*hashes, strict=True)), strict=True)
-    return [each._replace(seen=slices) for each, slices in zip(own, seen, strict=True)]
+    to_owners = Shuffle(folder, len(spans), partial(_owner_of, len(spans)))
+    to_spans = Shuffle(folder, len(spans), itemgetter("span"))
+    own, sent = zip(*run(partial(_listed, to_owners), list(enumerate(spans))), strict=True)
+    sent_back = list(run(partial(_repeated, to_spans), to_owners.delivered(sent, run)))
+    returned = to_spans.delivered(sent_back, run)
+    return [each._replace(returned=parcel) for each, parcel in zip(own, returned, strict=True)]
 
 
-def _listed(folder: Folder, n_owners: int, span: Span) -> tuple[Repeats, list[Slice]]:
+def _owner_of(n_owners: int, records: np.ndarray) -> np.ndarray:
+    return ((records["hash"] >> 32) * n_owners >> 32).astype(np.int64)  # type: ignore[no-any-return]
+
+
+def _listed(to_owners: Shuffle, job: tuple[int, Span]) -> tuple[Repeats, list[Parcel]]:
+    number, span = job
     words, codes, lengths, n_rows = span.read()
     rows = np.arange(len(lengths), dtype=np.int32).repeat(lengths)
     documents = np.arange(len(n_rows), dtype=np.int32).repeat(n_rows)[rows]
@@ -67,13 +83,18 @@ def _listed(folder: Folder, n_owners: int, span: Span) -> tuple[Repeats, list[Sl
     ranks, is_repeat = np.full(len(codes), -1, np.int32), np.zeros(len(codes), bool)
     ranks[starts] = own = np.cumsum(is_new) - 1
     is_repeat[starts] = rows > np.minimum.reduceat(rows, np.flatnonzero(is_new))[own]
-    bounds = np.array([2**64 * k // n_owners for k in range(1, n_owners)], np.uint64)
-    slices = folder.slices(hashes := hashes[is_new], np.searchsorted(hashes, bounds))
-    return Repeats(folder.array(ranks), folder.array(is_repeat)), slices
+    records = np.empty(np.count_nonzero(is_new), _RECORD)
+    records["hash"] = hashes[is_new]
+    records["span"] = number
+    sent = to_owners.sent(records)
+    whole_file = sent[-1].slices[0]._replace(start=0)
+    folder = to_owners.folder
+    return Repeats(folder.array(ranks), folder.array(is_repeat), whole_file), sent
 
 
-def _seen(folder: Folder, slices: Sequence[Slice]) -> list[Slice]:
-    hashes = np.concatenate(each := [own.read() for own in slices])
-    order, seen = np.argsort(hashes, kind="stable"), np.zeros(len(hashes), bool)
-    seen[order[1:]] = np.diff(hashes[order]) == 0
-    return folder.slices(seen, np.cumsum(list(map(len, each)))[:-1])
+def _repeated(to_spans: Shuffle, parcel: Parcel) -> list[Parcel]:
+    records = parcel.read()
+    hashes = np.ascontiguousarray(records["hash"])
+    order = np.argsort(hashes, kind="stable")  # so the earliest span comes first
+    is_repeat = np.diff(hashes[order]) == 0
+    return to_spans.sent(records[order[1:][is_repeat]])
