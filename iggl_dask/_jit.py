@@ -4,6 +4,7 @@ import functools
 import gc
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,9 @@ import numba
 import numba.extending
 import numpy as np
 from numba.core import event
+from numba.core.ccallback import CFunc
+
+from iggl_dask._kernel_cache import KernelCache
 
 # Reordering sums lets LLVM vectorise them. NaN and infinity keep their meaning:
 # they mark missing cells and forbidden edges.
@@ -28,20 +32,28 @@ def _edition(package: Path) -> str:
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]
 
 
-def cached_if_possible(compile_with: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    """Apply a Numba decorator with its disk cache, or without where no folder is writable."""
+def _cached(function: Callable[..., Any], wrap: Callable[..., Any]) -> Any:
+    """Wrap a function in an object of Numba's that is not yet compiled, and give that a cache."""
     # Numba names its cache after the function and watches only that function's file, so after an
     # update it would keep stale copies of the kernels that were inlined from other files.
     function.__qualname__ += "_" + _edition(Path(__file__).parent)
-    try:
-        return compile_with(cache=True, **OPTIONS)(function)
-    except RuntimeError:
-        return compile_with(cache=False, **OPTIONS)(function)
+    wrapped = wrap(function)
+    with suppress(RuntimeError):  # the function has no source file
+        wrapped._cache = KernelCache(function)
+    return wrapped
 
 
 def _compiled(function: Callable[..., Any], **flags: Any) -> Any:
-    jit = functools.partial(numba.njit, nogil=True, no_cfunc_wrapper=True, **flags)
-    return cached_if_possible(jit, function)
+    options = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True} | flags
+    return _cached(function, numba.njit(**options))
+
+
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile `function` now, to be called by its `address`. `numba.cfunc` takes no other cache."""
+    types = signature.args, signature.return_type
+    compiled = _cached(function, functools.partial(CFunc, sig=types, locals={}, options=OPTIONS))
+    compiled.compile()
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Any:

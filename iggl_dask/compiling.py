@@ -9,11 +9,13 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from iggl_dask import api, simulate
-from iggl_dask.errors import IgglWarning
+from iggl_dask._kernel_cache import FAILED_SAVES
+from iggl_dask.errors import IgglWarning, StorageError
 
 
 def compile_kernels(report: Callable[[int, int], None]) -> None:
     """They go to Numba's cache, from which later processes load them."""
+    FAILED_SAVES.clear()
     with (
         TemporaryDirectory() as folder,
         warnings.catch_warnings(action="ignore", category=IgglWarning),
@@ -21,6 +23,15 @@ def compile_kernels(report: Callable[[int, int], None]) -> None:
         for number, example in enumerate(examples := list(_examples(Path(folder)))):
             report(number, len(examples))
             example()
+            _check_saved()
+
+
+def _check_saved() -> None:
+    for folder, error in FAILED_SAVES.items():
+        raise StorageError(
+            f"Cannot save the kernels in {folder}: {error.strerror or error}. Set NUMBA_CACHE_DIR "
+            "to a folder that is writable and has room, both now and for later runs."
+        ) from error
 
 
 def _examples(folder: Path) -> Iterator[Callable[[], object]]:

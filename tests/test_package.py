@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "iggl_dask"
 # From the ground floor up. A room imports only from itself and from lower floors.
 FLOORS = [
+    {"_kernel_cache"},
     {"errors", "_jit", "_process", "_version"},
     {"options", "_small_matrices"},
     {"cholesky", "keywords", "losses"},

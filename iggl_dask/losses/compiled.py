@@ -12,13 +12,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import register_jitable
 
-from iggl_dask._jit import OPTIONS, cached_if_possible, intrinsic, lean_kernel
+from iggl_dask._jit import OPTIONS, c_function, intrinsic, lean_kernel
 
 Terms = tuple[float, float, float]
 Formula = Callable[..., Terms]
@@ -51,7 +50,7 @@ def _compile(terms: Formula) -> Any:
 
     chosen = by_pointer if terms.__code__.co_argcount == 3 else loop
     chosen.__qualname__ = f"loop{terms.__name__}"  # its own cache file and symbols
-    return cached_if_possible(functools.partial(numba.cfunc, _SIGNATURE), chosen)
+    return c_function(chosen, _SIGNATURE)
 
 
 @contextmanager
