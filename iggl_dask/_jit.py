@@ -44,7 +44,7 @@ def _cached(function: Callable[..., Any], wrap: Callable[..., Any]) -> Any:
 
 
 def _compiled(function: Callable[..., Any], **flags: Any) -> Any:
-    options = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True} | flags
+    options: dict[str, Any] = OPTIONS | {"nogil": True, "no_cfunc_wrapper": True} | flags
     return _cached(function, numba.njit(**options))
 
 

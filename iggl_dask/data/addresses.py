@@ -54,7 +54,8 @@ def read_address(place: Place, session: Session) -> Reading:
         raise StorageError(f"{place / 'zarr.json'} is missing. Restore it, or ingest again.")
     files, is_text = find_shards(place, session)
     session.files = files
-    session.stored_bytes = sum(file.size() for file in files)
+    session.watch.add(files)
+    session.stored_bytes = sum(stamp.size for stamp in session.watch.stamps.values())
     if is_text:
         return read_documents(files, place, session)
     readers = {reader_of(file, session): file for file in files}

@@ -22,6 +22,7 @@ from typing import IO, Any
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
+from iggl_dask.data.read_ahead import limit_read_ahead
 from iggl_dask.errors import IgglError, InputError, StorageError, import_extra, without_secrets
 
 
@@ -49,6 +50,7 @@ _DECOMPRESSORS: dict[bytes, Any] = {
 }
 _COMPRESSED_SUFFIX = re.compile(r"\.(b?gz|bz2|xz|lzma|zstd?|lz4|zip)$", re.IGNORECASE)
 _FOLDER_MARKERS = "/", "_$folder$"  # empty objects that consoles and Hadoop write
+_MOST_REMOVALS = 100  # of a folder; each task that still runs may spoil one
 _STORAGE_OPTIONS: ContextVar[Mapping[str, Any] | None] = ContextVar("storage_options", default=None)
 
 
@@ -144,17 +146,28 @@ class Place:
         return bytes(self.fs.cat_file(self.path))
 
     def write(self, content: bytes) -> None:
-        self._make_room()
+        self.parent.make_folder()
         self.fs.pipe_file(self.path, content)
 
+    def write_in_task(self, content: bytes, marker: "Place") -> None:
+        """Leave nothing behind if `remove_under_tasks` has taken the `marker` and its folder.
+
+        A task cannot be interrupted, so it may outlive its run. It never makes a folder.
+        """
+        self.fs.pipe_file(self.path, content)
+        if not marker.exists():
+            with suppress(FileNotFoundError):
+                self.fs.rm_file(self.path)
+            raise _unseen(marker)
+
     def copy_to(self, other: "Place") -> None:
-        other._make_room()
+        other.parent.make_folder()
         self.fs.cp_file(self.path, other.path)
 
-    def _make_room(self) -> None:
+    def make_folder(self) -> None:
         # Object stores need no folders, and s3fs would create a mistyped bucket.
         if not self.fs.async_impl:
-            self.fs.makedirs(self.parent.path, exist_ok=True)
+            self.fs.makedirs(self.path, exist_ok=True)
 
     def write_whole(self, content: bytes, check: Callable[[], None] | None = None) -> None:
         """Write so that no reader sees a part, as an object store does of itself.
@@ -224,6 +237,17 @@ class Place:
                 is_folder &= not self.fs.async_impl
                 (self.fs.rmdir if is_folder else self.fs.rm_file)(path)
 
+    def remove_under_tasks(self) -> None:
+        """Remove a folder in which tasks may still `write_in_task`, also after it was listed."""
+        for _ in range(_MOST_REMOVALS):
+            try:
+                self.remove()
+            except OSError as error:
+                if error.errno not in (errno.ENOTEMPTY, errno.ENOENT):
+                    raise
+            if not self.names() and (self.fs.async_impl or not self.exists()):
+                return
+
     def find(self, *names: str) -> "Place | None":
         """The first of `names` that lies in this folder, compressed or not."""
         listed = list[str]()
@@ -240,17 +264,22 @@ class Place:
     def open(self) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
         """Give the content, decompressed if its first bytes call for it, and the raw file."""
         with ExitStack() as stack:
-            raw = stack.enter_context(self.fs.open(self.path, "rb"))
+            raw = stack.enter_context(self._open_raw())
             start = raw.read(10)
             try:
                 raw.seek(0)
             except ValueError:  # A web server's stream cannot go back.
-                raw = stack.enter_context(self.fs.open(self.path, "rb"))
+                raw = stack.enter_context(self._open_raw())
             content = raw
             for magic, decompress in _DECOMPRESSORS.items():
                 if re.match(magic, start):
                     content = stack.enter_context(decompress(raw))
             yield content, raw
+
+    def _open_raw(self) -> Any:
+        file = self.fs.open(self.path, "rb")
+        limit_read_ahead(file)
+        return file
 
 
 @dataclass(frozen=True)
@@ -262,7 +291,7 @@ class Lines(Place):
 
     @contextmanager
     def open(self) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-        with failures_of_reading(self), self.fs.open(self.path, "rb") as file:
+        with failures_of_reading(self), self._open_raw() as file:
             if self.start:
                 file.seek(self.start - 1)
                 file.readline()
@@ -285,16 +314,20 @@ def scratch_folder(parent: Any) -> Iterator[Place]:
         yield folder
     finally:
         with suppress(OSError):
-            folder.remove()
+            folder.remove_under_tasks()
 
 
 def check_shared(file: Place) -> None:
     """In a task that writes beside this file. A worker that joined late may have its own disk."""
     if not file.is_file():
-        raise StorageError(
-            f"A worker cannot see {file.parent}. Give a store and a scratch= (--scratch) in a "
-            "folder or at a URL that all workers share."
-        )
+        raise _unseen(file)
+
+
+def _unseen(file: Place) -> StorageError:
+    return StorageError(
+        f"A worker cannot see {file.parent}. Give a store and a scratch= (--scratch) in a "
+        "folder or at a URL that all workers share."
+    )
 
 
 def natural_order(place: Place) -> list[str | int]:

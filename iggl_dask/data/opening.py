@@ -73,7 +73,7 @@ def _read(data: Any, session: Session) -> Reading:
     """Read `data` with the variables in columns, under their final names."""
     where = without_secrets(os.fspath(data)) if is_address(data) else WHERE
     if is_address(data):
-        with failures_of_reading(where):
+        with session.watch.reading(), failures_of_reading(where):
             reading = read_address(Place.of(data), session)
     else:
         reading = read_object(data, session)
@@ -167,10 +167,11 @@ def _store(
 
     def reported() -> Iterator[Matrix]:
         rows = 0
-        for block in matrices_of(source):
-            yield block
-            rows += block.shape[0]
-            session.report_written(rows, source.n_rows)
+        with session.watch.reading():  # some formats are read only now
+            for block in matrices_of(source):
+                yield block
+                rows += block.shape[0]
+                session.report_written(rows, source.n_rows)
 
     write_store(
         destination,
@@ -240,7 +241,10 @@ def _description(reading: Reading, location: str | None, size: int | None) -> De
 def peek(data: Any, options: ReadOptions, needs: Needs) -> Iterator[Reading]:
     """An input that is to be read in this process, and so needs no store."""
     with ExitStack() as resources:
-        yield _read(data, Session(options, resources, needs=needs))
+        session = Session(options, resources, needs=needs)
+        reading = _read(data, session)
+        with session.watch.reading():
+            yield reading
 
 
 def describe(data: Any, options: ReadOptions = _DEFAULTS) -> Description:
@@ -249,7 +253,8 @@ def describe(data: Any, options: ReadOptions = _DEFAULTS) -> Description:
         session = Session(options, resources)
         reading = _read(data, session)
         if not reading.is_portable:
-            reading.n_nonzero = sum(map(count_nonzero, matrices_of(reading.source)))
+            with session.watch.reading():
+                reading.n_nonzero = sum(map(count_nonzero, matrices_of(reading.source)))
         location = os.fspath(data) if is_address(data) else reading.source.place
         return _description(reading, str(location) if location else None, session.stored_bytes)
 

@@ -10,6 +10,7 @@ from typing import IO, Any, overload
 
 import numpy as np
 
+from iggl_dask.data.changes import Watch
 from iggl_dask.data.files import Place, failures_of_writing
 from iggl_dask.data.source import Source
 from iggl_dask.errors import InputError
@@ -133,6 +134,7 @@ class Session:
     warnings: list[str] = field(default_factory=list)
     left_out: set[str] = field(default_factory=set)  # see `Source`
     files: list[Place] = field(default_factory=list)
+    watch: Watch = field(default_factory=Watch)
     stored_bytes: int | None = None
     code_pages: dict[str, str] = field(default_factory=dict)  # that were guessed
     _parsed: dict[str, int] = field(default_factory=dict)

@@ -129,8 +129,12 @@ class Folder:
         return self.place / "marker"
 
     def write(self, content: bytes, name: str = "") -> Place:
+        file = self.place / (name or uuid.uuid4().hex)
         with failures_of_writing(f"temporary files in {self.place.parent}"):
-            (file := self.place / (name or uuid.uuid4().hex)).write(content)
+            if file == self.marker:
+                file.write(content)
+            else:
+                file.write_in_task(content, self.marker)
         return file
 
     def array(self, values: np.ndarray) -> Saved:

@@ -98,13 +98,17 @@ class ChunkedArray:
             row += count
         return values.astype(self.dtype, copy=False)
 
-    def write(self, number: int, values: np.ndarray) -> int:
-        """Write a whole chunk, and give its checksum."""
+    def write(self, number: int, values: np.ndarray, root: Place | None = None) -> int:
+        """Write a whole chunk, and give its checksum. A task gives the metadata of its store."""
         values = np.ascontiguousarray(values, self.dtype.newbyteorder("<"))
         payload = _compress(values) if self.is_compressed else values.tobytes()
         checksum, place = int(google_crc32c.value(payload)), self.chunk_place(number)
+        content = payload + checksum.to_bytes(4, "little")
         with failures_of_writing(place):
-            place.write(payload + checksum.to_bytes(4, "little"))
+            if root:
+                place.write_in_task(content, root)
+            else:
+                place.write(content)
         return checksum
 
     def _read_into(self, target: np.ndarray, number: int, offset: int) -> None:
@@ -226,15 +230,18 @@ def write_by_tasks(
     for low in range(0, starts[-1], step := _CHUNKS_IN_A_TASK * chunk_rows):
         first, stop = bisect_right(starts, low) - 1, bisect_left(starts, low + step)
         jobs.append((low, low - starts[first], pieces[first:stop]))
+    with failures_of_writing(place):
+        place.make_folder()
     checksums = run(partial(_write_chunks, layout), jobs)
     return replace(layout, checksums=tuple(chain.from_iterable(checksums)))
 
 
 def _write_chunks(layout: ChunkedArray, job: tuple[int, int, Sequence[Piece]]) -> list[int]:
-    check_shared(layout.place.parent.parent / "zarr.json")  # the root of the store
+    root = layout.place.parent.parent / "zarr.json"
+    check_shared(root)
     (low, skipped, pieces), rows = job, layout.chunk_rows
     values = np.concatenate([piece.read() for piece in pieces])[skipped:][
         : _CHUNKS_IN_A_TASK * rows
     ]
     chunks = np.pad(values, (0, -len(values) % rows)).reshape(-1, rows)
-    return [layout.write(low // rows + number, chunk) for number, chunk in enumerate(chunks)]
+    return [layout.write(low // rows + number, chunk, root) for number, chunk in enumerate(chunks)]

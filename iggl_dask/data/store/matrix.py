@@ -220,7 +220,7 @@ def _drafted(place: Place, overwrite: bool) -> Iterator[Place]:
         if not is_kept:
             # A failure to tidy up must not hide the failure that caused it.
             with suppress(Exception):
-                draft.remove()
+                draft.remove_under_tasks()
 
 
 def _write_dense(place: Place, blocks: Iterable[Matrix], width: int) -> dict[str, ChunkedArray]:
