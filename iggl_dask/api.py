@@ -46,7 +46,7 @@ def fit(
     ----------
     data : path, URL, array, sparse matrix, DataFrame or AnnData of shape (n_rows, n_columns)
         Rows are observations, and NaN is a missing cell. Arrays may be NumPy, Dask or Zarr.
-        A `Scan`, or the folder of one, can stand for the rows.
+        A list of paths is read as shards. A `Scan`, or the folder of one, can stand for the rows.
     loss : str, Loss or mapping
         A name, an object from `iggl_dask.losses`, or a mapping from columns (names or positions;
         `...` for the rest) to these. "auto" picks one for each column.

@@ -12,7 +12,7 @@ from scipy import sparse
 from iggl_dask import api  # noqa: F401, as it gives a graph its `retest`
 from iggl_dask.covariance.corrections import log_likelihood, with_noise
 from iggl_dask.data.matrices import matrices_of
-from iggl_dask.data.opening import is_address, peek
+from iggl_dask.data.opening import addresses_of, peek
 from iggl_dask.data.readers.frames import as_frame, is_other_table
 from iggl_dask.data.reading import Needs
 from iggl_dask.data.registry import of_class
@@ -247,4 +247,4 @@ def _holds_text(X: Any) -> bool:
 
 def _is_checked(X: Any) -> bool:
     """Whether it is for scikit-learn to judge, and no path or object that names its own columns."""
-    return not (is_address(X) or of_class("anndata", "AnnData")(X))
+    return not (addresses_of(X) or of_class("anndata", "AnnData")(X))

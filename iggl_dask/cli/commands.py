@@ -12,7 +12,7 @@ import click
 
 from iggl_dask import options
 from iggl_dask._version import __version__
-from iggl_dask.cli.flags import Flag, SectionedCommand, flags_of, numbers
+from iggl_dask.cli.flags import INPUT, Flag, SectionedCommand, flags_of, numbers
 from iggl_dask.cli.questions import COMMANDS, STORAGE
 from iggl_dask.cli.running import cluster_from, given, run
 from iggl_dask.errors import IgglError
@@ -79,7 +79,6 @@ def _cluster_flag(name: str, metavar: str, text: str, kind: Any = str) -> Flag:
     return Flag(name, section="Cluster", metavar=metavar, help=text, type=kind)
 
 
-_INPUT = click.Argument(["data"], metavar="INPUT")
 _OVERWRITE = _main_flag("--overwrite", is_flag=True, help="Replace an earlier output.")
 _LAM = _main_flag("--lam", type=float, help="The penalty level, from 0 to 1.")
 _EDGES = _main_flag("--edges", "n_edges", type=int, help="Find the lambda with this many edges.")
@@ -112,7 +111,7 @@ def _fitting(
 ) -> Callable[[Callable[..., None]], click.Command]:
     shared = [flag for group in options.GROUPS for flag in flags_of(group)]
     parameters = [
-        _INPUT,
+        INPUT,
         _main_flag("-o", "--out", required=True, metavar="OUT", help="Folder or URL to write."),
         _main_flag(
             "--loss",
@@ -133,7 +132,7 @@ def _fitting(
 
 @_fitting(_LAM, _EDGES, _SELECT, _LABELS)
 def fit(**flags: Any) -> None:
-    """Learn one graph. INPUT is a file, folder, pattern, Zarr store, scan or URL."""
+    """Learn one graph. INPUT is a file, folder, pattern, store, scan or URL, or several shards."""
     run("fit", **flags)
 
 
@@ -191,32 +190,33 @@ def compare(by: str, **flags: Any) -> None:
 
 @iggl.command(
     params=[
-        _INPUT,
-        click.Argument(["store"], required=False),
-        _main_flag("-o", "--out", metavar="STORE", help="Another way to give STORE."),
+        INPUT,
+        _main_flag("-o", "--out", metavar="STORE", help="After one INPUT, the -o may be left out."),
         _OVERWRITE,
         *flags_of(ReadOptions),
         *STORAGE,
         *_CLUSTER,
     ]
 )
-def ingest(data: str, store: str | None, out: str | None, overwrite: bool, **reading: Any) -> None:
+def ingest(data: Any, out: str | None, overwrite: bool, **reading: Any) -> None:
     """Stream INPUT into a checksummed Zarr store, which later runs read in place."""
     from iggl_dask.engine.progress import open_progress
     from iggl_dask.ingestion import ingest as stream
 
-    if (store is None) == (out is None):
-        raise click.UsageError("Name the store once: iggl ingest INPUT -o counts.zarr")
+    if out is None:
+        if isinstance(data, str) or len(data) != 2:
+            raise click.UsageError("Name the store: iggl ingest INPUT... -o counts.zarr")
+        data, out = map(os.fspath, data)
     with cluster_from(reading) as client, open_progress(True) as progress:
-        report, destination = partial(progress.update, "Reading the input"), str(store or out)
+        report = partial(progress.update, "Reading the input")
         written = stream(
-            data, destination, overwrite=overwrite, progress=report, client=client, **given(reading)
+            data, out, overwrite=overwrite, progress=report, client=client, **given(reading)
         )
     click.echo(written)
 
 
-@iggl.command(params=[_INPUT, *flags_of(ReadOptions), *STORAGE])
-def info(data: str, storage_options: Any, **reading: Any) -> None:
+@iggl.command(params=[INPUT, *flags_of(ReadOptions), *STORAGE])
+def info(data: Any, storage_options: Any, **reading: Any) -> None:
     """Describe a file, store, scan or result, and what a fit would need."""
     from iggl_dask.cli.info import information
     from iggl_dask.data.files import reaching

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 from collections.abc import Callable, Iterable
 from dataclasses import Field, fields
 from pathlib import Path
@@ -16,6 +17,24 @@ class Flag(click.Option):
     def __init__(self, *declarations: str, section: str, **settings: Any) -> None:
         super().__init__(declarations, **settings)
         self.section = section
+
+
+def _one_or_list(_context: click.Context, _parameter: click.Parameter, values: Any) -> Any:
+    """Several are known to be paths, whatever they look like."""
+    return values[0] if len(values) == 1 else list(map(_Address, values))
+
+
+class _Address(os.PathLike[str]):
+    """`Path` would take a slash out of a URL."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def __fspath__(self) -> str:
+        return self._text
+
+
+INPUT = click.Argument(["data"], metavar="INPUT...", nargs=-1, required=True, callback=_one_or_list)
 
 
 class SectionedCommand(click.Command):

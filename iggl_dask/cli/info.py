@@ -11,10 +11,10 @@ from iggl_dask.results.io.storage import is_result
 from iggl_dask.scanning.files import is_scan
 
 
-def information(location: str, reading: dict[str, Any]) -> str:
-    if is_result(location) or is_scan(location):
-        return str(load(location).summary())
-    found = describe(location, ReadOptions(**reading))
+def information(data: Any, reading: dict[str, Any]) -> str:
+    if isinstance(data, str) and (is_result(data) or is_scan(data)):
+        return str(load(data).summary())
+    found = describe(data, ReadOptions(**reading))
     n, m, memory = found.n_rows, found.n_columns, memory_here()
     lines = [
         str(found),

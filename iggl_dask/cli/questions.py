@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from iggl_dask.cli.flags import SectionedCommand, flags_of, name_list
+from iggl_dask.cli.flags import INPUT, SectionedCommand, flags_of, name_list
 from iggl_dask.cli.running import given
 from iggl_dask.errors import InputError
 from iggl_dask.options import ReadOptions, RowOptions, RunOptions
@@ -77,7 +77,7 @@ def subgraph(
     params=[
         _RESULT,
         *(click.Argument([name]) for name in ("first", "second")),
-        click.Argument(["data"], metavar="INPUT"),
+        INPUT,
         click.Option(["-n"], type=int, default=10, help="How many rows.  [default: 10]"),
         _CSV,
         *flags_of(ReadOptions),
@@ -93,7 +93,7 @@ def rows_behind(result: str, csv: bool, **flags: Any) -> None:
     cls=SectionedCommand,
     params=[
         _RESULT,
-        click.Argument(["data"], metavar="INPUT"),
+        INPUT,
         click.Option(["--csv"], is_flag=True, help="Print every edge, as CSV."),
         *(flag for group in (ReadOptions, RowOptions) for flag in flags_of(group)),
         *STORAGE,

@@ -15,7 +15,7 @@ def given(flags: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
 
-def run(function: str, data: str, storage_options: Any, **flags: Any) -> None:
+def run(function: str, data: Any, storage_options: Any, **flags: Any) -> None:
     """Call a function of `api`, save its result and print its summary."""
     from iggl_dask.data.files import reaching
 
@@ -25,7 +25,7 @@ def run(function: str, data: str, storage_options: Any, **flags: Any) -> None:
 
 def _run(
     function: str,
-    data: str,
+    data: Any,
     *,
     out: str,
     overwrite: bool,

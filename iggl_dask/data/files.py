@@ -48,7 +48,7 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     rb"\x04\x22\x4d\x18": partial(_by_arrow, "lz4"),
     rb"PK\x03\x04": _only_member,
 }
-_COMPRESSED_SUFFIX = re.compile(r"\.(b?gz|bz2|xz|lzma|zstd?|lz4|zip)$", re.IGNORECASE)
+COMPRESSED_SUFFIX = re.compile(r"\.(b?gz|bz2|xz|lzma|zstd?|lz4|zip)$", re.IGNORECASE)
 _FOLDER_MARKERS = "/", "_$folder$"  # empty objects that consoles and Hadoop write
 _MOST_REMOVALS = 100  # of a folder; each task that still runs may spoil one
 _STORAGE_OPTIONS: ContextVar[Mapping[str, Any] | None] = ContextVar("storage_options", default=None)
@@ -120,11 +120,18 @@ class Place:
     @property
     def plain_name(self) -> str:
         """The name without the suffix of its compression."""
-        return _COMPRESSED_SUFFIX.sub("", self.name)
+        return COMPRESSED_SUFFIX.sub("", self.name)
+
+    @property
+    def has_wildcards(self) -> bool:
+        return glob.has_magic(self.path)
 
     @property
     def parent(self) -> "Place":
         return Place(self.fs, self.path.rpartition("/")[0] or self.fs.root_marker)
+
+    def contains(self, other: "Place") -> bool:
+        return other.path.startswith(f"{self.path}/")
 
     def exists(self) -> bool:
         if self.fs.async_impl:
@@ -217,12 +224,32 @@ class Place:
         return self._without_markers(self.fs.find(self.path))
 
     def matches(self) -> list["Place"]:
-        """The files that this pattern matches. Brackets in a folder that exists are its name."""
+        """The files that this pattern matches."""
+        found = self._matching()
+        return self._without_markers([path for path in found if found[path]["type"] != "directory"])
+
+    def entries(self) -> tuple[list["Place"], list["Place"]]:
+        """The folders and the files that lie directly in this folder, or match this pattern."""
+        if self.exists():
+            found = {each["name"]: each for each in self.fs.ls(self.path, detail=True)}
+        else:
+            found = self._matching()
+        folders, files = [], []
+        for path, facts in found.items():
+            is_linked = facts.get("islink") and self.fs.isdir(path)
+            if facts["type"] != "directory" and not is_linked:
+                files.append(path)
+            elif path.rstrip("/") != self.path:
+                folders.append(Place(self.fs, path.rstrip("/")))
+        return folders, self._without_markers(files)
+
+    def _matching(self) -> dict[str, Any]:
+        """Brackets in a folder that exists are its name."""
         folder = self.parent
         while folder != folder.parent and not folder.exists():
             folder = folder.parent
-        found = self.fs.glob(glob.escape(folder.path) + self.path[len(folder.path) :], detail=True)
-        return self._without_markers([path for path in found if found[path]["type"] != "directory"])
+        pattern = glob.escape(folder.path) + self.path[len(folder.path) :]
+        return dict(self.fs.glob(pattern, detail=True))
 
     def _without_markers(self, paths: list[str]) -> list["Place"]:
         return [Place(self.fs, path) for path in paths if not path.endswith(_FOLDER_MARKERS)]

@@ -6,13 +6,15 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from types import GeneratorType
 from typing import Any
 
-from iggl_dask.data.addresses import read_address
+from iggl_dask.data.addresses import read_address, read_addresses
 from iggl_dask.data.corpus.repeats import discounted
 from iggl_dask.data.files import Place, failures_of_reading, scratch_folder
 from iggl_dask.data.limits import MAX_COLUMNS, check_limit
 from iggl_dask.data.matrices import count_nonzero, matrices_of
+from iggl_dask.data.path_lists import paths_in
 from iggl_dask.data.reading import WHERE, Needs, Numbered, Progress, Reading, Session, listed
 from iggl_dask.data.registry import read_object
 from iggl_dask.data.source import Matrix, Source
@@ -31,6 +33,7 @@ from iggl_dask.options import OF_COUNTING, ReadOptions
 
 _DEFAULTS = ReadOptions()
 _N_FIRST_NAMES = 10  # a line's worth
+_MOST_SHOWN = 24  # entries of a list of paths
 _SERVED = (
     "The workers cannot see the client's temporary store, so it sent them the rows, and the "
     "scheduler holds a copy. For large data, give a shared folder or URL as scratch= (--scratch)."
@@ -69,14 +72,39 @@ def is_address(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
+def shown_addresses(addresses: Sequence[str]) -> str:
+    """For messages and results, which get shared. A query may hold a token under any scheme."""
+    shown = [
+        without_secrets(address).partition("?")[0] if "://" in address else address
+        for address in addresses[:_MOST_SHOWN]
+    ]
+    n_more = len(addresses) - len(shown)
+    return ", ".join(shown) + (f" and {n_more:,} more" if n_more else "")
+
+
+def addresses_of(data: Any) -> list[str] | None:
+    """The paths or URLs, if the data is one or a list of them."""
+    return [os.fspath(data)] if is_address(data) else paths_in(data)
+
+
+def _read_as_given(data: Any, session: Session) -> tuple[Reading, str]:
+    """Also gives what to call the data in a message."""
+    if isinstance(data, GeneratorType | map | filter):  # as from `Path.glob`
+        entries = list(data)
+        data = paths_in(entries) or iter(entries)
+    addresses = addresses_of(data)
+    if addresses is None:
+        return read_object(data, session), WHERE
+    where = shown_addresses(addresses)
+    with session.watch.reading(), failures_of_reading(where):
+        if is_address(data):
+            return read_address(Place.of(data), session), where
+        return read_addresses([Place.of(address) for address in addresses], session), where
+
+
 def _read(data: Any, session: Session) -> Reading:
     """Read `data` with the variables in columns, under their final names."""
-    where = without_secrets(os.fspath(data)) if is_address(data) else WHERE
-    if is_address(data):
-        with session.watch.reading(), failures_of_reading(where):
-            reading = read_address(Place.of(data), session)
-    else:
-        reading = read_object(data, session)
+    reading, where = _read_as_given(data, session)
     _check_options(reading, where, session.options)
     source = reading.source
     if not source.n_rows or not len(source.names):
@@ -94,6 +122,8 @@ def _read(data: Any, session: Session) -> Reading:
     var = reading.var if reading.is_flipped == reading.variables_in_rows else {}
     if not reading.documents:
         apply_vocabulary(source, var, session)
+    elif session.options.vocabulary is not None:
+        source.counting = source.counting | {"has_vocabulary": True}
     if not isinstance(source.names, Numbered):
         source.names, changes = unique_names(source.names)
         if changes:
@@ -198,7 +228,7 @@ def open_source(
     progress: Progress | None = None,
     needs: Needs | None = None,
 ) -> Iterator[Source]:
-    """Open a path, URL, pattern, folder, array or table as a source of row blocks.
+    """Open a path, URL, pattern, folder, list of those, array or table as a source of row blocks.
 
     Zarr and objects in memory are read in place. Anything else is streamed into a temporary
     store under `scratch`, which is removed on exit. Meanwhile `progress(done, total)` is called,
@@ -219,11 +249,15 @@ def open_source(
         yield source
 
 
+def _stored_bytes(place: Place) -> int:
+    with failures_of_reading(place):
+        return int(place.fs.du(place.path))
+
+
 def _description(reading: Reading, location: str | None, size: int | None) -> Description:
     source = reading.source
-    if size is None and (place := source.place):
-        with failures_of_reading(place):
-            size = int(place.fs.du(place.path))
+    if size is None and source.places:
+        size = sum(map(_stored_bytes, source.places))
     return Description(
         location=location and without_secrets(location),
         format=reading.format,
@@ -255,7 +289,8 @@ def describe(data: Any, options: ReadOptions = _DEFAULTS) -> Description:
         if not reading.is_portable:
             with session.watch.reading():
                 reading.n_nonzero = sum(map(count_nonzero, matrices_of(reading.source)))
-        location = os.fspath(data) if is_address(data) else reading.source.place
+        addresses = addresses_of(data)
+        location = shown_addresses(addresses) if addresses else reading.source.place
         return _description(reading, str(location) if location else None, session.stored_bytes)
 
 

@@ -1,4 +1,4 @@
-"""Which files of a folder or a pattern are shards of the data."""
+"""Which files or stores of a folder or a pattern are shards of the data."""
 
 import json
 import mimetypes
@@ -12,6 +12,8 @@ from iggl_dask.data.delta import live_files
 from iggl_dask.data.files import Place, natural_order
 from iggl_dask.data.readers.triplet_text import tenx_lists
 from iggl_dask.data.reading import Session, listed
+from iggl_dask.data.store.foreign import METADATA
+from iggl_dask.data.store.matrix import StoreSource, is_store, open_store
 from iggl_dask.errors import InputError, StorageError
 
 _HIDDEN = re.compile(r"[.~].*|_[^=]*|.*\.crc")
@@ -73,6 +75,47 @@ def find_shards(place: Place, session: Session) -> tuple[list[Place], bool]:
         raise StorageError(f"There are no data files at {place}. Check the path.")
     _check_one_kind_of_cells(place, shards)
     return shards, False
+
+
+def find_stores(place: Place, session: Session) -> list[StoreSource]:
+    """The store at `place`, or those that a folder holds or a pattern matches, in order."""
+    ours = open_store(place)
+    if ours:
+        return [ours]
+    if place.is_file() or is_zarr(place):
+        return []
+    if not (place.fs.isdir(place.path) or _is_pattern(place)):
+        return []
+    folders, files = place.entries()
+    folders = sorted((each for each in folders if _is_visible(each)), key=natural_order)
+    # A table may have thousands of partitions, and they are not all asked.
+    likely = [folder for folder in folders if folder.name.endswith(".zarr")] or folders[:1]
+    if not any(map(is_store, likely)):
+        return []
+    stores = {folder: open_store(folder) for folder in folders}
+    companions = [file for file in files if _COMPANION.fullmatch(file.plain_name)]
+    others = [folder for folder in folders if not stores[folder]]
+    others += [file for file in files if _is_visible(file) and file not in companions]
+    if others:
+        raise InputError(
+            f"{place} holds stores, and also {listed([each.name for each in others])}. Give a "
+            "list, or a pattern such as '*.zarr', of only the stores or only the files."
+        )
+    if companions:
+        session.note(f"Passed over as not data: {listed([file.name for file in companions])}.")
+    return [store for store in stores.values() if store]
+
+
+def is_zarr(place: Place) -> bool:
+    return any((place / name).is_file() for name in METADATA)
+
+
+def _is_pattern(place: Place) -> bool:
+    return place.has_wildcards and not place.exists()
+
+
+def _is_visible(place: Place) -> bool:
+    return not _HIDDEN.fullmatch(place.name)
 
 
 def _without_records(files: list[Place]) -> list[Place]:

@@ -61,6 +61,11 @@ class Source(ABC):
     place: Place | None = None  # which workers must see; None if the blocks carry the data
     format: str = ""  # how the input was read
 
+    @property
+    def places(self) -> list[Place]:
+        """All that it reads in place. `place` is the first."""
+        return [self.place] if self.place else []
+
     def described_as(self, other: "Source") -> Self:
         """Take over all that is known of the same rows elsewhere."""
         for name in {each.name for each in fields(Source)} - {"place"}:

@@ -1,6 +1,5 @@
 """One call's resources: its engine, its checkpoint, and its rows or a scan in their place."""
 
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ import pandas as pd
 from iggl_dask._version import __version__
 from iggl_dask.data.corpus.stop_words import stop_words_of
 from iggl_dask.data.files import reaching
-from iggl_dask.data.opening import is_address, open_source
+from iggl_dask.data.opening import addresses_of, is_address, open_source, shown_addresses
 from iggl_dask.data.reading import Needs
 from iggl_dask.data.source import Source
 from iggl_dask.design.alignment import is_labelled
@@ -24,7 +23,6 @@ from iggl_dask.engine.checkpoint import Checkpoint, open_checkpoint
 from iggl_dask.engine.engine import Engine
 from iggl_dask.engine.progress import Progress, open_progress
 from iggl_dask.engine.scratch import open_scratch
-from iggl_dask.errors import without_secrets
 from iggl_dask.fitting.problem import Problem
 from iggl_dask.options import OF_COUNTING, OPTIONS, ReadOptions, RowOptions, RunOptions
 from iggl_dask.planning.limits import check_size
@@ -235,10 +233,5 @@ def _flattened(values: Iterable[Any]) -> list[Any]:
 
 
 def _shown(data: Any) -> str:
-    if not is_address(data):
-        return type(data).__name__
-    address = os.fspath(data)
-    if "://" not in address:
-        return address
-    # Results get shared, and a query may hold a token under any scheme.
-    return without_secrets(address).partition("?")[0]
+    addresses = addresses_of(data)
+    return shown_addresses(addresses) if addresses else type(data).__name__

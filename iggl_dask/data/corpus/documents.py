@@ -117,7 +117,7 @@ def read_documents(files: Sequence[Place], where: Place, session: Session) -> Re
         fix = f"; for the {other}, pass --text {other}" * (len(files) > 1)
         hint = f" For running text such as a book, give {SPLIT}." * by_lines
         session.note(f"Read as text, with the {unit} as documents{fix}.{hint}")
-    root = len(where.path) + 1 if files[0].path.startswith(f"{where.path}/") else 0
+    root = len(where.path) + 1 if all(map(where.contains, files)) else 0
     paths = pd.DataFrame({"file": [file.path[root:] if root else file.name for file in files]})
     if len({file.parent.path for file in files}) > 1:
         paths["folder"] = [file.parent.name for file in files]

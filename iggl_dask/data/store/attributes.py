@@ -58,7 +58,21 @@ class Attributes:
         return replace(self, names=[*self.names, name], parts=parts)
 
     def _cells(self, name: str) -> pd.Series:
-        return pd.concat([part[name] for part in self.parts([name])], ignore_index=True)
+        runs = [part[name] for part in self.parts([name])]
+        return pd.concat(_with_shared_categories(runs), ignore_index=True)
+
+
+def _with_shared_categories(runs: list[pd.Series]) -> list[pd.Series]:
+    """Runs from several stores may each have their own, and pandas would join those as text."""
+    kinds = [run.dtype for run in runs if run.notna().any()]
+    are_categories = bool(kinds) and all(isinstance(kind, pd.CategoricalDtype) for kind in kinds)
+    if not are_categories:
+        return runs
+    shared = kinds[0]
+    if any(kind != shared for kind in kinds):
+        levels = dict.fromkeys(level for kind in kinds for level in kind.categories)
+        shared = pd.CategoricalDtype(list(levels))
+    return [run.astype(shared) for run in runs]
 
 
 def to_parquet(part: pd.DataFrame) -> bytes:

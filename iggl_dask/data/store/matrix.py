@@ -100,6 +100,11 @@ def _marker_at(place: Place) -> dict[str, Any] | None:
         return marker
 
 
+def is_store(place: Place) -> bool:
+    """Whether one of ours lies there, complete or not."""
+    return _marker_at(place) is not None
+
+
 def open_store(place: Place) -> StoreSource | None:
     """The store at `place`, or None if what lies there is not one of ours."""
     marker = _marker_at(place)
@@ -147,7 +152,7 @@ def check_destination(place: Place, overwrite: bool) -> bool:
         if not (place.is_file() or place.names()):
             return False
     try:
-        is_ours = _marker_at(place) is not None
+        is_ours = is_store(place)
     except StorageError:
         is_ours = MARKER.encode() in (place / "zarr.json").read()
     if not is_ours:

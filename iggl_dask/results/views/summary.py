@@ -114,8 +114,15 @@ def headline(result: ResultData) -> str:
 
 
 def subject_of(result: ResultData) -> str:
-    """The last part of the data's path; with a pattern, its folder too."""
-    parts = str((result._fit().settings | result.settings).get("data", "")).rstrip("/").split("/")
+    """The name of the data; of a list of shards, the first and the last."""
+    paths = str((result._fit().settings | result.settings).get("data", "")).split(", ")
+    names = [_last_part(path) for path in paths]
+    return ", ".join(names if len(names) <= 2 else [names[0], "…", names[-1]])
+
+
+def _last_part(path: str) -> str:
+    """With a pattern, its folder too."""
+    parts = path.rstrip("/").split("/")
     return "/".join(parts[-2:] if re.search(r"[*?]", parts[-1]) else parts[-1:])
 
 
