@@ -9,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from iggl_dask.data.corpus import scripts
+
 TAGS, ENTITIES, WEB, MAIL = KINDS = "HTML tags", "HTML entities", "web addresses", "mail addresses"
 _BLOCKS = re.compile(
     "p|div|h[1-6]|li|tr|d[dt]|[uod]l|hr|pre|table|blockquote|section|article|title"
@@ -44,6 +46,15 @@ _SIGN_OF_ONE = r"(?i)://|@|www\.|\.(?:com|org|edu|gov|co\.uk)\b|\.[a-z]{2,3}/"
 def cleaned(documents: list[str], found: Counter[str]) -> list[str]:
     """`found` counts each of the `KINDS`."""
     texts = [_without_markup(t, found) if "<" in t or "&" in t else t for t in documents]
+    long = {k: text for k, text in enumerate(texts) if len(text) > scripts.STRETCH_CHARACTERS}
+    texts = _without_addresses(["" if k in long else text for k, text in enumerate(texts)], found)
+    for k, text in long.items():
+        parts = (_without_addresses([part], found)[0] for part in scripts.stretches(text))
+        texts[k] = "".join(parts)
+    return texts
+
+
+def _without_addresses(texts: list[str], found: Counter[str]) -> list[str]:
     whole = pa.array(texts, pa.large_string())
     places = np.flatnonzero(pc.match_substring_regex(whole, _SIGN_OF_ONE))
     some = whole.take(places)
@@ -69,6 +80,7 @@ def _without_markup(text: str, found: Counter[str]) -> str:
             break
         parser.feed(escaped)
         parser.close()
+        del escaped, text  # which may be a whole book
         text = "".join(parser.pieces)
     return text
 

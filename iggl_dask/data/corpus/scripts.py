@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from importlib.util import find_spec
 from types import ModuleType
@@ -26,7 +27,19 @@ WORD_OF_ONE = f"[\uac00-\ud7a3{_HAN}]"  # a character that is a word by itself
 # Ligatures, and wide, narrow and styled letters. NFKC on all text would also take Thai words apart.
 _FORMS = re.compile("[\ufb00-\ufdff\ufe70-\ufefc\uff01-\uffee\U0001d400-\U0001d7ff]+")
 _UNSEEN = re.compile(r"[\xad\u2060\ufeff\ufe00-\ufe0f\u20e3]|[\u200c\u200d](?!\w)")
+STRETCH_CHARACTERS = 2**20  # cutting a text into words takes about 20 bytes for each
+# White space that no rule here looks across, as `_WRAPPED` does across some ends of lines.
+_GAP = re.compile(r"(?<=\S) |(?<=[!-\u3002\uff01-\uff1f])[\t\r\n]")
 _OTHER, _LETTER, _MARK = range(3)
+
+
+def stretches(text: str) -> Iterator[str]:
+    """A long text in parts that are cut at white space, and so have the same words."""
+    start = 0
+    while gap := _GAP.search(text, start + STRETCH_CHARACTERS):
+        yield text[start : gap.start()]
+        start = gap.start()
+    yield text[start:]
 
 
 def normalised(text: str) -> str:
@@ -45,18 +58,24 @@ def breakers(purpose: str) -> ModuleType:
     return import_extra("icu4py.breakers", "text", purpose)
 
 
-def spaced(text: str, can_split: bool, found: Counter[str]) -> str:
-    """With spaces between its words. `found` counts the characters that needed them."""
-    for script, longest in () if text.isascii() else _SCRIPTS.items():
-        size = sum(map(len, runs := script.findall(text)))
-        are_short = len(runs) > 2 and size <= longest * len(runs)
-        n_apart = sum(1 for each in text.split() if script.fullmatch(each)) if are_short else 0
-        if n_apart < _APART * len(runs):
+def needs_spaces(parts: Sequence[str], can_split: bool, found: Counter[str]) -> bool:
+    """Whether the text of these stretches should be `spaced`. `found` counts its characters."""
+    for script, longest in _SCRIPTS.items():
+        lengths = [list(map(len, script.findall(part))) for part in parts]
+        size, n_runs = sum(map(sum, lengths)), sum(map(len, lengths))
+        n_apart = 0
+        if n_runs > 2 and size <= longest * n_runs:
+            n_apart = sum(1 for part in parts for each in part.split() if script.fullmatch(each))
+        if n_apart < _APART * n_runs:
             found[UNSPACED] += size
             if can_split:
-                split = breakers("Splitting words").WordBreaker
-                return " ".join(split(_WRAPPED.sub("", text), ""))
-    return text
+                return True
+    return False
+
+
+def spaced(text: str) -> str:
+    """With spaces between its words."""
+    return " ".join(breakers("Splitting words").WordBreaker(_WRAPPED.sub("", text), ""))
 
 
 def paragraphs_of(text: str) -> list[str]:
@@ -68,11 +87,16 @@ def paragraphs_of(text: str) -> list[str]:
 def sentences_of(text: str) -> list[str]:
     """A line's end is no sentence's end, since text is often wrapped."""
     split, paragraphs = breakers("Splitting sentences").SentenceBreaker, re.split(r"\n\s*\n", text)
-    lines = (" ".join(_WRAPPED.sub("", each).split()) for each in paragraphs)
-    return _with_words([each for line in lines for each in split(line, "en@ss=standard")])
+    lines = map(_on_one_line, paragraphs)
+    return _with_words(each for line in lines for each in split(line, "en@ss=standard"))
 
 
-def _with_words(pieces: list[str]) -> list[str]:
+def _on_one_line(text: str) -> str:
+    parts = (" ".join(_WRAPPED.sub("", each).split()) for each in stretches(text))
+    return " ".join(filter(None, parts))
+
+
+def _with_words(pieces: Iterable[str]) -> list[str]:
     return [piece.strip() for piece in pieces if re.search(r"\w", piece)] or [""]
 
 

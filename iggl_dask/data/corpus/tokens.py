@@ -3,8 +3,9 @@
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from iggl_dask.errors import InputError
 
 Document = str | list[str]  # a list of tokens is taken as it is
 CHARACTERS, LISTS = "characters", "lists of tokens"
+Coded = tuple[pa.Array, np.ndarray, np.ndarray]  # the first three fields of `Worded`
+_STRETCHES_IN_A_RUN, _TOKENS_AT_ONCE = 4, 2**18  # an ordinary batch is one run
 _PIECES = {"sentences": scripts.sentences_of, "paragraphs": scripts.paragraphs_of}
 
 
@@ -59,22 +62,17 @@ class Tokens:
     def __call__(self, documents: list[Any]) -> tuple[Worded, np.ndarray, Counter[str]]:
         """Also gives each document's hash, which is 0 if it is blank, and what was found."""
         found, n_rows = Counter[str](), np.ones(len(documents), np.int32)
+        hashes = np.array(list(map(_hash, documents)), np.uint64)
         if any(isinstance(each, list) for each in documents):
-            found[LISTS], lists = len(documents), _as_lists(documents)
+            found[LISTS] = len(documents)
+            words, codes, lengths = self._coded(_as_lists(documents), in_lists=True)
         else:
             pieces = self._pieces(documents, found)
             n_rows = np.array(list(map(len, pieces)), np.int32)
-            lists = self._lists([piece for own in pieces for piece in own], found)
-        coded, rows = lists.flatten().dictionary_encode(), pc.list_parent_indices(lists).to_numpy()
-        words, codes = coded.dictionary.cast(pa.large_string()), coded.indices.fill_null(-1)
-        is_word = self._are_words(words, bool(found[LISTS]))
-        kept = np.flatnonzero(np.append(is_word, False)[codes := codes.to_numpy()])
-        codes = (np.cumsum(is_word, dtype=np.int32) - 1)[codes[kept]]
-        lengths = np.bincount(rows[kept], minlength=len(lists))
+            words, codes, lengths = self._rows([piece for own in pieces for piece in own], found)
         if isinstance(self.split, int):
             lengths, n_rows = _cut(lengths, self.split)
-        hashes = np.array(list(map(_hash, documents)), np.uint64)
-        return Worded(words.filter(is_word), codes, lengths, n_rows), hashes, found
+        return Worded(words, codes, lengths, n_rows), hashes, found
 
     def folded(self, entries: Iterable[str]) -> list[list[str]]:
         """The columns that each entry of a word list means. One with no word stays as it is."""
@@ -111,7 +109,8 @@ class Tokens:
             coded = ngrams.dictionary_encode()
             words, codes, rows = coded.dictionary, coded.indices.to_numpy(), rows[places]
         order = pc.array_sort_indices(words).to_numpy()
-        cells = np.ones(len(rows), np.int32), (rows, np.argsort(order).astype(np.int32)[codes])
+        codes = np.argsort(order).astype(np.int32)[codes]
+        cells = np.ones(len(rows), np.int32), (rows, codes)
         counts = sparse.coo_array(cells, (len(worded.lengths), len(words))).tocsr()
         counts.data = narrowed(counts.data)
         return counts, words.take(order)
@@ -120,27 +119,87 @@ class Tokens:
         texts = cleaned(documents, found) if self.clean else documents
         return list(map(_PIECES.get(str(self.split), lambda text: [text]), texts))
 
+    def _rows(self, texts: list[str], found: Counter[str]) -> Coded:
+        """Only some MB are cut into words at a time, however long a text is."""
+        lengths, words, codes = np.zeros(len(texts), np.int64), [], []
+        for start, stop in _runs(texts):
+            all_lists: Iterable[pa.Array]
+            if len(texts[start]) > scripts.STRETCH_CHARACTERS:
+                all_lists = self._lists_of_long(texts[start], found)
+            else:
+                all_lists = [self._lists(texts[start:stop], found)]
+            for lists in all_lists:
+                own_words, own_codes, own_lengths = self._coded(lists, in_lists=False)
+                words.append(own_words)
+                codes.append(own_codes)
+                lengths[start:stop] += own_lengths
+        return *_with_shared_words(words, codes), lengths
+
+    def _coded(self, lists: pa.Array, in_lists: bool) -> Coded:
+        coded, rows = lists.flatten().dictionary_encode(), pc.list_parent_indices(lists).to_numpy()
+        words = coded.dictionary.cast(pa.large_string())
+        codes = coded.indices.fill_null(-1).to_numpy()
+        is_word = self._are_words(words, in_lists)
+        kept = np.flatnonzero(np.append(is_word, False)[codes])
+        codes = (np.cumsum(is_word, dtype=np.int32) - 1)[codes[kept]]
+        return words.filter(is_word), codes, np.bincount(rows[kept], minlength=len(lists))
+
     def _lists(self, texts: list[str], found: Counter[str]) -> pa.Array:
-        texts = list(map(str.lower if self.is_plain else scripts.normalised, texts))
-        found[CHARACTERS] += sum(map(len, texts))
-        if (tokenizer := self.tokenizer) is None:
-            can_split = self.can_split_words and not self.is_plain
-            texts = [scripts.spaced(text, can_split, found) for text in texts]
+        """The tokens of each text."""
+        texts = self._normalised(texts, found)
+        if self.tokenizer is None:
+            texts = [
+                scripts.spaced(text)
+                if not text.isascii() and self._needs_spaces([text], found)
+                else text
+                for text in texts
+            ]
             return scripts.runs_of_letters(texts, not self.is_plain, found)
-        split = re.compile(tokenizer).findall if isinstance(tokenizer, str) else tokenizer
-        lists = []
-        for text in texts:
-            try:
-                if isinstance(tokens := split(text), str):
-                    raise TypeError("it gave one string")
-                lists.append(pa.array(list(tokens), pa.string()))
-            except Exception as error:
-                raise InputError(
-                    f"The tokenizer failed on the text {text[:60]!r}: {error}. It must take a "
-                    "string, and return a list of strings."
-                ) from error
-        offsets = np.cumsum([0, *map(len, lists)])
-        return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), pa.concat_arrays(lists))
+        return _list_array([part for text in texts for part in self._tokenized(text, None)])
+
+    def _lists_of_long(self, text: str, found: Counter[str]) -> Iterator[pa.Array]:
+        """The tokens of one text, in successive parts."""
+        parts = self._normalised(scripts.stretches(text), found)
+        if self.tokenizer is None:
+            needs_spaces = self._needs_spaces(parts, found)
+            while parts:
+                part = parts.pop(0)  # so that the codes take the text's place
+                part = scripts.spaced(part) if needs_spaces else part
+                yield scripts.runs_of_letters([part], not self.is_plain, found)
+        else:  # which may look across any gap, and so gets the whole
+            for tokens in self._tokenized("".join(parts), _TOKENS_AT_ONCE):
+                yield _list_array([tokens])
+
+    def _normalised(self, texts: Iterable[str], found: Counter[str]) -> list[str]:
+        normalised = list(map(str.lower if self.is_plain else scripts.normalised, texts))
+        found[CHARACTERS] += sum(map(len, normalised))
+        return normalised
+
+    def _needs_spaces(self, parts: list[str], found: Counter[str]) -> bool:
+        return scripts.needs_spaces(parts, self.can_split_words and not self.is_plain, found)
+
+    def _tokenized(self, text: str, most: int | None) -> Iterator[pa.Array]:
+        """What the user's tokenizer gives, in one array or in several of `most` tokens."""
+        try:
+            if callable(self.tokenizer):
+                tokens = self.tokenizer(text)
+            elif most:
+                tokens = map(_as_findall_gives, re.finditer(str(self.tokenizer), text))
+            else:
+                tokens = re.findall(str(self.tokenizer), text)
+            if isinstance(tokens, str):
+                raise TypeError("it gave one string")
+            rest = iter(tokens)
+            while True:
+                some = pa.array(list(islice(rest, most)), pa.string())
+                yield some
+                if len(some) != most:
+                    return
+        except Exception as error:
+            raise InputError(
+                f"The tokenizer failed on the text {text[:60]!r}: {error}. It must take a "
+                "string, and return a list of strings."
+            ) from error
 
     def _are_words(self, tokens: pa.Array, in_lists: bool) -> np.ndarray:
         if in_lists or self.tokenizer is not None:
@@ -169,6 +228,38 @@ def stopped_by(entries: Collection[str], counting: Mapping[str, Any]) -> set[str
     """The columns that a stop list means, in a source with this record."""
     tokens = Tokens.of(counting)
     return set(entries).union(*tokens.folded(entries) if tokens else ())
+
+
+def _runs(texts: list[str]) -> Iterator[tuple[int, int]]:
+    """Ranges of texts that can be cut into words together. A long text has one to itself."""
+    sizes = np.array(list(map(len, texts)), np.int64)
+    long = np.flatnonzero(sizes > scripts.STRETCH_CHARACTERS)
+    fills = np.cumsum(sizes) // (_STRETCHES_IN_A_RUN * scripts.STRETCH_CHARACTERS)
+    cuts = np.concatenate([[0, len(texts)], long, long + 1, np.flatnonzero(np.diff(fills)) + 1])
+    return pairwise(np.unique(cuts).tolist())
+
+
+def _with_shared_words(
+    words: list[pa.Array], codes: list[np.ndarray]
+) -> tuple[pa.Array, np.ndarray]:
+    """Join successive codes, each of which had words of its own."""
+    if len(words) == 1:
+        return words[0], codes[0]
+    shared = pa.concat_arrays(words).dictionary_encode()
+    renumberings = np.split(shared.indices.to_numpy(), np.cumsum(list(map(len, words)))[:-1])
+    for own, renumbering in zip(codes, renumberings, strict=True):
+        own[:] = renumbering[own]
+    return shared.dictionary, np.concatenate(codes)
+
+
+def _list_array(lists: list[pa.Array]) -> pa.Array:
+    offsets = np.cumsum([0, *map(len, lists)])
+    return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), pa.concat_arrays(lists))
+
+
+def _as_findall_gives(match: re.Match[str]) -> Any:
+    groups = match.groups("")
+    return groups[0] if len(groups) == 1 else groups or match[0]
 
 
 def _as_lists(documents: list[Document]) -> pa.Array:
