@@ -60,13 +60,16 @@ def _listed(folder: Folder, n_owners: int, span: Span) -> tuple[Repeats, list[Sl
     for offset in range(RUN):
         hashes *= _MULTIPLIER
         hashes += of_words[offset : offset + len(hashes)]
-    starts = np.flatnonzero(documents[: len(hashes)] == documents[RUN - 1 :])
+    del of_words  # each array over the words is about as large as the text
+    starts = np.flatnonzero(documents[: len(hashes)] == documents[RUN - 1 :]).astype(np.int32)
+    del documents
     starts = starts[np.argsort(hashes[starts])]
     hashes, rows, is_new = hashes[starts], rows[starts], np.ones(len(starts), bool)
     is_new[1:] = hashes[1:] != hashes[:-1]
     ranks, is_repeat = np.full(len(codes), -1, np.int32), np.zeros(len(codes), bool)
-    ranks[starts] = own = np.cumsum(is_new) - 1
+    ranks[starts] = own = np.cumsum(is_new, dtype=np.int32) - 1
     is_repeat[starts] = rows > np.minimum.reduceat(rows, np.flatnonzero(is_new))[own]
+    del codes, rows, starts, own
     bounds = np.array([2**64 * k // n_owners for k in range(1, n_owners)], np.uint64)
     slices = folder.slices(hashes := hashes[is_new], np.searchsorted(hashes, bounds))
     return Repeats(folder.array(ranks), folder.array(is_repeat)), slices
