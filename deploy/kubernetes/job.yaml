@@ -1,10 +1,12 @@
 # A study on a Dask cluster that lasts as long as the job. It needs the Dask operator, and a
 # network plugin that enforces NetworkPolicy. Push an image built from deploy/docker/Dockerfile,
-# name it below, put the input on the volume, and run:
+# name it below, and run:
 #
+#   kubectl apply -f deploy/kubernetes/volume.yaml   # once; then put the input on it
 #   kubectl apply -f deploy/kubernetes/job.yaml
 #   kubectl logs -f iggl-runner
 #   kubectl port-forward service/iggl-scheduler 8787   # the dashboard
+#   kubectl delete -f deploy/kubernetes/job.yaml   # the volume stays
 ---
 # Whoever reaches a scheduler can run code on it, so only the job's own pods may.
 apiVersion: networking.k8s.io/v1
@@ -21,16 +23,6 @@ spec:
         - podSelector:
             matchLabels:
               dask.org/cluster-name: iggl
----
-apiVersion: v1
-kind: PersistentVolumeClaim
-metadata:
-  name: iggl-data
-spec:
-  accessModes: [ReadWriteMany]
-  resources:
-    requests:
-      storage: 100Gi
 ---
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob

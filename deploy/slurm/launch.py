@@ -22,6 +22,35 @@ from distributed import Security
 
 POLL_SECONDS = 10
 TRIES = 5  # for each job, while no worker is connected
+# Shares of the walltime. Workers retire between 75% and 95% of it, each at a time of its own, and
+# hand their data to the others. SLURM would kill them all at once.
+LIFETIME, STAGGER = 0.85, 0.1
+
+
+def seconds_of(walltime: str) -> int:
+    """SLURM's M, M:S, H:M:S, D-H, D-H:M or D-H:M:S. 0 is no limit."""
+    if walltime.lower() in ("unlimited", "infinite"):
+        return 0
+    days, dash, clock = walltime.rpartition("-")
+    numbers = [int(part) for part in clock.split(":")]
+    units = (3600, 60, 1) if dash or len(numbers) > 2 else (60, 1)
+    within_a_day = sum(n * unit for n, unit in zip(numbers, units[: len(numbers)], strict=True))
+    return 86400 * int(days or 0) + within_a_day
+
+
+def walltime(text: str) -> str:
+    try:
+        seconds_of(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no time such as 01:30:00") from None
+    return text
+
+
+def retirement_flags(walltime: str) -> list[str]:
+    seconds = seconds_of(walltime)
+    if not seconds:
+        return []
+    return [f"--lifetime={LIFETIME * seconds:.0f}s", f"--lifetime-stagger={STAGGER * seconds:.0f}s"]
 
 
 def parser() -> argparse.ArgumentParser:
@@ -31,7 +60,9 @@ def parser() -> argparse.ArgumentParser:
     flags.add_argument("--jobs", type=int, default=4, help="worker jobs to keep running")
     flags.add_argument("--cores", type=int, default=8, help="cores of each job")
     flags.add_argument("--memory", default="32GB", help="memory of each job")
-    flags.add_argument("--walltime", default="01:00:00", help="a job that ends is replaced")
+    flags.add_argument(
+        "--walltime", type=walltime, default="01:00:00", help="a job that ends is replaced"
+    )
     flags.add_argument("--queue", help="the workers' partition")
     flags.add_argument("--account")
     flags.add_argument("--interface", help="listen on this network only, such as ib0")
@@ -71,7 +102,11 @@ def cluster_settings(flags: argparse.Namespace, certificate: str, key: str) -> d
         ),
         # Dashboards have no login, and by default listen on every interface.
         "scheduler_options": {"dashboard_address": "127.0.0.1:0"},
-        "worker_extra_args": ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+        "worker_extra_args": [
+            "--no-dashboard",
+            "--dashboard-address=127.0.0.1:0",
+            *retirement_flags(flags.walltime),
+        ],
         "silence_logs": logging.ERROR,
     }
 

@@ -37,10 +37,14 @@ def parsed(words):
     return _COMMANDS[program][name].make_context(name, arguments).params
 
 
+def manifests_in(name):
+    text = (ROOT / "deploy/kubernetes" / name).read_text()
+    return {each["kind"]: each for each in yaml.safe_load_all(text)}
+
+
 @pytest.fixture(scope="module")
 def manifests():
-    text = (ROOT / "deploy/kubernetes/job.yaml").read_text()
-    return {each["kind"]: each for each in yaml.safe_load_all(text)}
+    return manifests_in("job.yaml") | manifests_in("volume.yaml")
 
 
 def strict(schema):
@@ -91,6 +95,13 @@ def test_a_failed_kubernetes_job_ends_and_so_frees_its_workers(manifests):
     assert manifests["DaskJob"]["spec"]["job"]["spec"]["restartPolicy"] == "Never"
 
 
+def test_deleting_the_kubernetes_job_spares_its_volume(manifests):
+    assert set(manifests_in("job.yaml")) == {"NetworkPolicy", "DaskJob"}
+    (volume,) = manifests["DaskJob"]["spec"]["job"]["spec"]["volumes"]
+    claim = manifests["PersistentVolumeClaim"]["metadata"]["name"]
+    assert volume["persistentVolumeClaim"]["claimName"] == claim
+
+
 def test_compose_passes_its_schema():
     check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
     result = subprocess.run([*check, COMPOSE], capture_output=True, text=True)
@@ -116,6 +127,7 @@ def test_the_dockerfile_names_files_and_extras_that_exist():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     (extras,) = re.findall(r"/source\[(.*?)\]", text)
     assert set(extras.split(",")) <= set(project["optional-dependencies"])
+    assert "sklearn" in extras.split(",")  # for --stop-words english
 
 
 def test_slurm_workers_use_tls_and_keep_dashboards_on_loopback(tmp_path, monkeypatch):
@@ -135,6 +147,17 @@ def test_slurm_workers_use_tls_and_keep_dashboards_on_loopback(tmp_path, monkeyp
     worker = parsed(["dask", "worker", *shlex.split(script.strip().splitlines()[-1])[3:]])
     assert Path(worker["tls_key"]).samefile(key)
     assert worker["dashboard_address"].startswith("127.0.0.1:")
+    assert (worker["lifetime"], worker["lifetime_stagger"]) == ("3060s", "360s")  # of an hour
+
+
+def test_slurm_walltimes_are_read_as_slurm_reads_them(capsys):
+    launch = runpy.run_path(str(ROOT / "deploy/slurm/launch.py"))
+    times = "90", "90:30", "1:30:00", "2-1", "2-1:30", "2-1:30:05"
+    assert list(map(launch["seconds_of"], times)) == [5400, 5430, 5400, 176400, 178200, 178205]
+    assert launch["retirement_flags"]("UNLIMITED") == []
+    with pytest.raises(SystemExit):
+        launch["parser"]().parse_args(["--walltime", "1h", "fit"])
+    assert "'1h' is no time" in capsys.readouterr().err
 
 
 def test_slurm_jobs_that_never_connect_are_replaced_but_not_for_ever(tmp_path, monkeypatch):
