@@ -24,6 +24,19 @@ class Stamp(NamedTuple):
         return cls(int(facts.get("size") or 0), next(marks, None))
 
 
+def stamps_at(place: Place) -> list[tuple[str, Stamp]] | None:
+    """Of each file that an address stands for. None if they would not show a change."""
+    with failures_of_reading(place):
+        if place.is_file():
+            files = [place]
+        elif (place / "zarr.json").is_file():  # it holds no text, and may have very many files
+            return None
+        else:
+            files = place.files() if place.exists() else place.matches()
+        stamps = sorted((file.path, Stamp.of(file)) for file in files)
+    return stamps if stamps and all(stamp.mark is not None for _, stamp in stamps) else None
+
+
 class Watch:
     """The files of one input, as they were before any row was read."""
 

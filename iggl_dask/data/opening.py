@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from types import GeneratorType
-from typing import Any
+from typing import Any, NamedTuple
 
 from iggl_dask.data.addresses import read_address, read_addresses
 from iggl_dask.data.corpus.repeats import discounted
@@ -15,7 +15,16 @@ from iggl_dask.data.files import Place, failures_of_reading, scratch_folder
 from iggl_dask.data.limits import MAX_COLUMNS, check_limit
 from iggl_dask.data.matrices import count_nonzero, matrices_of
 from iggl_dask.data.path_lists import paths_in
-from iggl_dask.data.reading import WHERE, Needs, Numbered, Progress, Reading, Session, listed
+from iggl_dask.data.reading import (
+    WHERE,
+    Needs,
+    Numbered,
+    Progress,
+    Reading,
+    Session,
+    Workers,
+    listed,
+)
 from iggl_dask.data.registry import read_object
 from iggl_dask.data.source import Matrix, Source
 from iggl_dask.data.spill import flipped
@@ -66,6 +75,13 @@ class Description:
         more = ", ..." if self.n_columns > len(self.first_names) else ""
         columns = f"Columns: {listed(self.first_names, _N_FIRST_NAMES)}{more}"
         return "\n".join([f"{title}: {', '.join(facts)}", columns, *self.notes])
+
+
+class Keeper(NamedTuple):
+    """Takes the counts of text, which would otherwise last only while the input is open."""
+
+    place: Callable[[], Place | None]  # for their store, if the workers can write it there
+    keep: Callable[[Source], None]  # is told once that is whole, wherever it lies
 
 
 def is_address(data: Any) -> bool:
@@ -227,6 +243,7 @@ def open_source(
     scratch: str | None = None,
     progress: Progress | None = None,
     needs: Needs | None = None,
+    keeper: Keeper | None = None,
 ) -> Iterator[Source]:
     """Open a path, URL, pattern, folder, list of those, array or table as a source of row blocks.
 
@@ -239,14 +256,26 @@ def open_source(
             session = Session(options, working, scratch, progress, needs or Needs())
             reading = _read(data, session)
             source = reading.source
+            source.format = reading.format
             if not reading.is_portable:
-                folder = kept.enter_context(scratch_folder(scratch))
-                source = _store(reading, folder / "data.zarr", session, False, None)
-                if not session.needs.workers().sees(folder):
-                    source.place = None
-                    source.notes.append(_SERVED)
-        source.names, source.format = list(source.names), reading.format
+                keeper = keeper if reading.documents else None
+                place = keeper.place() if keeper else None
+                place = place or kept.enter_context(scratch_folder(scratch)) / "data.zarr"
+                source = _store(reading, place, session, False, None)
+                if keeper:
+                    keeper.keep(source)
+                source = read_by_workers(source, session.needs.workers())
+        source.names = list(source.names)
         yield source
+
+
+def read_by_workers(store: Source, workers: Workers) -> Source:
+    """One that they cannot see is sent to them."""
+    assert store.place is not None
+    if not workers.sees(store.place):
+        store.place = None
+        store.notes.append(_SERVED)
+    return store
 
 
 def _stored_bytes(place: Place) -> int:

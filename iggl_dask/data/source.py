@@ -66,6 +66,11 @@ class Source(ABC):
         """All that it reads in place. `place` is the first."""
         return [self.place] if self.place else []
 
+    @property
+    def checksums(self) -> Any:
+        """What differs if any value does, and needs no read of them; or None."""
+        return None
+
     def described_as(self, other: "Source") -> Self:
         """Take over all that is known of the same rows elsewhere."""
         for name in {each.name for each in fields(Source)} - {"place"}:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from iggl_dask.design.layout import (
 )
 from iggl_dask.design.resampling import Draw
 from iggl_dask.engine.engine import Engine
+from iggl_dask.engine.stages import Form
 from iggl_dask.losses.base import Columns, Sample
 
 _SAMPLE_CELLS = 10_000_000  # 80 MB, which go to the client
@@ -89,6 +90,15 @@ class MarginalSums(Weighed):
             samples=[sample for part in parts for sample in part.samples],
         )
 
+    def to_record(self) -> dict[str, Any]:
+        return vars(self) | {"levels": [list(counts.items()) for counts in self.levels]}
+
+    @classmethod
+    def from_record(cls, fields: dict[str, Any]) -> "MarginalSums":
+        levels = [Counter(dict(pairs)) for pairs in fields["levels"]]
+        samples = [_SampledRows(*sample) for sample in fields["samples"]]
+        return replace(cls(**fields), levels=levels, samples=samples)
+
     @property
     def plain_powers(self) -> ColumnPowers:
         """Under the rows' own weights, whatever the offset."""
@@ -146,9 +156,13 @@ class MarginalSums(Weighed):
 def read_marginals(
     engine: Engine, step: str, layout: RowLayout, wanted: MarginalSpec
 ) -> MarginalSums:
-    n_runs = engine.n_runs(72 * len(wanted.centre))
-    total = engine.reduce("marginals", gather, MarginalSums.total, n_runs, layout, wanted)
-    return engine.compute(step, [total])[0]  # type: ignore[no-any-return]
+    def read() -> MarginalSums:
+        n_runs = engine.n_runs(72 * len(wanted.centre))
+        total = engine.reduce("marginals", gather, MarginalSums.total, n_runs, layout, wanted)
+        return engine.compute(step, [total])[0]  # type: ignore[no-any-return]
+
+    form = Form(MarginalSums.to_record, MarginalSums.from_record)
+    return engine.stages.remembered("marginals", (layout, wanted), read, form)
 
 
 def gather(pieces: Iterable[Piece], layout: RowLayout, wanted: MarginalSpec) -> MarginalSums:

@@ -65,8 +65,12 @@ def _read_lengths(
     engine: Engine, layout: RowLayout, seed: int
 ) -> tuple[np.ndarray, np.ndarray, Thinning]:
     """The values of `by`, their numbers of rows, and what would make those equally long."""
-    counting = engine.reduce("lengths", _lengths, _total, engine.n_runs(1e5), layout)
-    by, bins, counts = engine.compute("Finding the groups", [counting])[0]
+
+    def read() -> np.ndarray:
+        counting = engine.reduce("lengths", _lengths, _total, engine.n_runs(1e5), layout)
+        return engine.compute("Finding the groups", [counting])[0]  # type: ignore[no-any-return]
+
+    by, bins, counts = engine.stages.remembered("lengths", layout, read)
     (values, parts), (bins, places) = (np.unique(each, return_inverse=True) for each in (by, bins))
     table = np.zeros((len(values), len(bins) + 1))
     table[parts, places + 1] = counts

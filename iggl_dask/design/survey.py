@@ -1,8 +1,9 @@
 """One read of all the columns: what values they hold, and a digest of the data."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numba.extending import register_jitable
@@ -40,6 +41,10 @@ class Survey(Weighed):
         digest = sum(part.digest for part in parts) % 2**64
         runs = [run for part in parts for run in part.runs]
         return cls(sum(part.n_rows for part in parts), facts, digest, runs)
+
+    @classmethod
+    def from_record(cls, fields: dict[str, Any]) -> "Survey":
+        return replace(cls(**fields), runs=[Piece(*run) for run in fields["runs"]])
 
     @cached_property
     def sample(self) -> RowSample:

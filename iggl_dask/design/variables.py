@@ -20,6 +20,7 @@ from iggl_dask.design.columns import Roles
 from iggl_dask.design.layout import RowLayout
 from iggl_dask.design.survey import Survey, first_row_where, survey_of
 from iggl_dask.engine.engine import Engine
+from iggl_dask.engine.stages import Form
 from iggl_dask.errors import InputError
 from iggl_dask.losses.base import Columns
 from iggl_dask.losses.table import Assigned
@@ -136,9 +137,13 @@ def _check_variables(engine: Engine, source: Source, survey: Survey, variables: 
 
 def _survey(engine: Engine, source: Source, with_digest: bool) -> Survey:
     shape = source.n_rows, len(source.names)
-    n_runs = engine.n_runs(64 * shape[1])
-    found = engine.reduce("survey", survey_of, Survey.total, n_runs, shape, with_digest)
-    survey: Survey = engine.compute("Surveying the columns", [found])[0]
+
+    def read() -> Survey:
+        n_runs = engine.n_runs(64 * shape[1])
+        found = engine.reduce("survey", survey_of, Survey.total, n_runs, shape, with_digest)
+        return engine.compute("Surveying the columns", [found])[0]  # type: ignore[no-any-return]
+
+    survey = engine.stages.remembered("survey", (), read, Form(vars, Survey.from_record))
     engine.data_bytes = min(engine.data_bytes, 12 * survey.n_nonzero.sum())
     return survey
 

@@ -2,7 +2,8 @@
 
 A checkpoint is a folder with `checkpoint.json` (the format, its version, and the data and options
 that it belongs to) and one `.npz` file a record. A record is a JSON tree whose arrays lie beside
-it in the archive. Zip's checksums guard them, and nothing is pickled.
+it in the archive. Zip's checksums guard them, and nothing is pickled. The folder `stages` holds
+the work of `stages.py`, which does not wait for the run to be known.
 """
 
 import copy
@@ -25,6 +26,7 @@ from iggl_dask.errors import InputError, StorageError
 FORMAT, VERSION = "iggl-dask-checkpoint", 4
 _SAVED_BYTES_PER_SECOND = 2e8
 _MANIFEST = "checkpoint.json"
+_STAGES = "stages"
 _WRITE_FIX = "What it holds is intact. Free some space or mend the permissions, and run again."
 _RESTART = "delete it (--restart does), or name another with checkpoint= (--checkpoint)"
 
@@ -41,12 +43,19 @@ class Checkpoint:
         listed = _listing(self.place) if self.place else []
         self._names = {name.removesuffix(".npz") for name in listed if name.endswith(".npz")}
         self._part = ""
+        self._stages_used: set[str] = set()
+        self._stages_found = set((self.place / _STAGES).names()) if self.place else set()
         self.version = self._manifest["version"] if self._manifest else VERSION
         if self.version > VERSION:
             raise StorageError(
                 f"The checkpoint {self.place} has version {self.version}, from a newer "
                 "iggl-dask. Upgrade to resume it."
             )
+
+    @property
+    def manifest(self) -> Place:
+        assert self.place is not None
+        return self.place / _MANIFEST
 
     def __len__(self) -> int:
         return len(self._names)
@@ -69,14 +78,49 @@ class Checkpoint:
             (self.place / f"{name}.npz").remove()
             self._names.remove(name)
         self.version = self._manifest["version"] = VERSION
-        self._write(self.place / _MANIFEST, json.dumps(self._manifest, indent=1).encode())
+        self._write(self.manifest, json.dumps(self._manifest, indent=1).encode())
 
     def get(self, name: str) -> Any:
         """The record, or None if there is none."""
         name = self._part + name
         if self.place is None or name not in self._names:
             return None
-        file = self.place / f"{name}.npz"
+        return self._read(self.place / f"{name}.npz")
+
+    def get_stage(self, name: str) -> Any:
+        if self.place is None or f"{name}.npz" not in self._stages_found:
+            return None
+        return self._read(self.place / _STAGES / f"{name}.npz")
+
+    def put_stage(self, name: str, record: Any) -> None:
+        if self.place is not None:
+            self._mark_as_checkpoint()
+            self._write(self.place / _STAGES / f"{name}.npz", to_archive(record))
+
+    def stage_folder(self, name: str, is_new: bool = False) -> Place:
+        """For a stage that is too large for a record. It is whole once it has one, of its name."""
+        assert self.place is not None
+        folder = self.place / _STAGES / name
+        self._stages_used.add(name)
+        if is_new:
+            self._mark_as_checkpoint()
+            self._remove_stage(name)
+        return folder
+
+    def _mark_as_checkpoint(self) -> None:
+        """Until a record is saved, any run may take it."""
+        if not self.manifest.is_file():
+            unclaimed = {"format": FORMAT, "version": VERSION, "identity": None}
+            self._write(self.manifest, json.dumps(unclaimed).encode())
+
+    def _remove_stage(self, name: str) -> None:
+        assert self.place is not None
+        self._check_lease()
+        with explained(f"write the checkpoint {self.place}", _WRITE_FIX):
+            (self.place / _STAGES / f"{name}.npz").remove()
+            (self.place / _STAGES / name).remove()
+
+    def _read(self, file: Place) -> Any:
         redo = "Delete it and run again; only its part of the work is redone."
 
         def check(arrays: Mapping[str, np.ndarray]) -> None:
@@ -120,13 +164,18 @@ class Checkpoint:
     def claim(self, identity: Mapping[str, Any], implied: Mapping[str, Any]) -> None:
         """Refuse the records of another run. `implied` holds the values of keys that it lacks."""
         now = json.loads(json.dumps(identity))
-        self._manifest = self._manifest or {"format": FORMAT, "version": VERSION, "identity": now}
+        if self._manifest is None or self._manifest["identity"] is None:
+            self._manifest = {"format": FORMAT, "version": VERSION, "identity": now}
         stored = {**implied, **self._manifest["identity"]}
         differences = [
             f"{key} was {stored.get(key)!r} and is now {now.get(key)!r}"
             for key in {**self._manifest["identity"], **now}
             if stored.get(key) != now.get(key)
         ]
+        # Counts are large, so only those of the checkpoint's own run stay.
+        found = {name for name in self._stages_found if not name.endswith(".npz")}
+        for name in self._stages_used - found if differences else found - self._stages_used:
+            self._remove_stage(name)
         if differences:
             raise InputError(
                 f"The checkpoint {self.place} belongs to another run: "

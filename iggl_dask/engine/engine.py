@@ -15,6 +15,7 @@ from iggl_dask.engine.backends import Cluster, Threads
 from iggl_dask.engine.homes import Home, home_at
 from iggl_dask.engine.progress import Progress
 from iggl_dask.engine.races import Race, race_on
+from iggl_dask.engine.stages import NO_STAGES, Stages
 from iggl_dask.engine.tasks import Lazy, Unread, gathered, over_blocks, task, tree
 from iggl_dask.options import RunOptions
 
@@ -25,7 +26,9 @@ _FEWEST_BLOCKS, _FEWEST_ROWS = 8, 1200  # to share out; and for an efficient pro
 # Bytes that a task should read for each byte that it returns. Large results also take memory
 # while they wait in the tree, so there should be fewer; but a lost task should not cost too much.
 _DATA_PER_RESULT, _DATA_PER_LARGE_RESULT, _LARGE_RESULT, _MOST_DATA = 8, 48, 2**22, 2**32
-_ALWAYS_USEFUL = 2  # tasks of a pass, even if each returns more than it reads
+# A byte of data takes so much longer to work on than a byte of a result takes to make and send.
+_RESULTS_PER_DATA = 8
+_ALWAYS_USEFUL = 2  # tasks of a pass, however large their results
 _RESULTS_IN_MEMORY = 8  # they wait in the tree, and are copied as they travel
 _SMALLEST_TILE, _TILES_IN_MEMORY = 2**28, 3
 _RANGES_IN_MEMORY, _TASKS_PER_SLOT, _SMALLEST_RANGE = 10, 3, 2**20
@@ -43,7 +46,9 @@ class Engine:
         source: Source | None,
         beside: Any,
         run: RunOptions,
+        stages: Stages = NO_STAGES,
     ) -> None:
+        self.stages = stages
         self.backend, self.progress, self.solve_on = backend, progress, run.solve_on
         self.keep = backend.keep
         backend.check_workers(source.place if source else None)
@@ -142,7 +147,7 @@ class Engine:
         if not self._is_streamed:
             return len(self._blocks)
         data_bytes = min(self.data_bytes, self._most_bytes)
-        useful = max(_ALWAYS_USEFUL, int(data_bytes / result_bytes))
+        useful = max(_ALWAYS_USEFUL, int(_RESULTS_PER_DATA * data_bytes / result_bytes))
         share = min(math.ceil(self.slots / n_readers), useful)
         ratio = _DATA_PER_RESULT if result_bytes < _LARGE_RESULT else _DATA_PER_LARGE_RESULT
         wanted = data_bytes / min(ratio * result_bytes, _MOST_DATA)
@@ -156,9 +161,13 @@ class Engine:
         n_runs: int,
         *fixed: Any,
         lazy: Sequence[Lazy] = (),
+        result_bytes: float = 1,
     ) -> Lazy:
         """`function(pieces, *fixed, *lazy)` on each run of blocks, combined in a tree."""
-        return tree(f"sum_{name}", combine, self.on_runs(name, function, n_runs, *fixed, lazy=lazy))
+        parts = self.on_runs(name, function, n_runs, *fixed, lazy=lazy)
+        if self.n_reads(result_bytes) > 1:  # memory is short
+            return tree(f"sum_{name}", combine, parts, fan_in=2)
+        return tree(f"sum_{name}", combine, parts)
 
     def on_runs(
         self, name: str, function: Callable[..., Any], n_runs: int, *fixed: Any,

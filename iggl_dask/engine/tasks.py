@@ -45,10 +45,12 @@ def called_as_a_task(function: Callable[..., Any], *arguments: Any) -> Any:
     return _CheckedCall(function, arguments)()
 
 
-def tree(name: str, combine: Callable[[Sequence[Any]], Any], parts: Sequence[Lazy]) -> Lazy:
+def tree(
+    name: str, combine: Callable[[Sequence[Any]], Any], parts: Sequence[Lazy], fan_in: int = _FAN_IN
+) -> Lazy:
     """Combine neighbours, level by level, so that the order of the sum is fixed."""
     while len(parts) > 1:
-        groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
+        groups = [parts[start : start + fan_in] for start in range(0, len(parts), fan_in)]
         parts = [task(name, _together, combine, lazy=g) if len(g) > 1 else g[0] for g in groups]
     return parts[0]
 

@@ -27,7 +27,7 @@ from iggl_dask.passes.spec import PassSpec
 from iggl_dask.passes.sums import added
 from iggl_dask.scanning.pairs import Pairs, Step, Tiles
 
-_LISTED_PER_COLUMN = 4  # pairs, in a usual round of the search
+_LISTED_PER_COLUMN = 32  # pairs, in a usual search
 
 
 class _Columns(NamedTuple):

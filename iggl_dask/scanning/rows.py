@@ -157,9 +157,11 @@ class Rows:
         if group[0].is_a_step:
             (request,) = group
             return self._step(request, n_readers)
-        n_runs = self.engine.n_runs(len(group) * self.pass_spec.result_bytes, n_readers)
+        size = len(group) * self.pass_spec.result_bytes
+        n_runs = self.engine.n_runs(size, n_readers)
+        fixed = self.pass_spec, list(group)
         return self.engine.reduce(
-            "gram", passes.row_pass, passes.total_each, n_runs, self.pass_spec, list(group)
+            "gram", passes.row_pass, passes.total_each, n_runs, *fixed, result_bytes=size
         )
 
     def _solving_request(self, draw: Draw | None, at: Iterate, free_share: float) -> Request:

@@ -13,7 +13,7 @@ import pandas as pd
 from iggl_dask._version import __version__
 from iggl_dask.data.corpus.stop_words import stop_words_of
 from iggl_dask.data.files import reaching
-from iggl_dask.data.opening import addresses_of, is_address, open_source, shown_addresses
+from iggl_dask.data.opening import addresses_of, is_address, shown_addresses
 from iggl_dask.data.reading import Needs
 from iggl_dask.data.source import Source
 from iggl_dask.design.alignment import is_labelled
@@ -23,6 +23,7 @@ from iggl_dask.engine.checkpoint import Checkpoint, open_checkpoint
 from iggl_dask.engine.engine import Engine
 from iggl_dask.engine.progress import Progress, open_progress
 from iggl_dask.engine.scratch import open_scratch
+from iggl_dask.engine.stages import stages_of
 from iggl_dask.fitting.problem import Problem
 from iggl_dask.options import OF_COUNTING, OPTIONS, ReadOptions, RowOptions, RunOptions
 from iggl_dask.planning.limits import check_size
@@ -30,6 +31,7 @@ from iggl_dask.planning.plan import OF_THE_DEFAULT_GRAPH, Plan
 from iggl_dask.planning.route import check_route
 from iggl_dask.planning.settings import as_setting, as_settings, hidden_parts
 from iggl_dask.scanning import earlier, files
+from iggl_dask.scanning.kept_counts import source_of
 from iggl_dask.scanning.prepare import prepare
 from iggl_dask.scanning.rows import Rows
 from iggl_dask.scanning.saved import asked_of
@@ -115,17 +117,13 @@ def _rows_of(
     options = plan.options
     index = data.index if isinstance(data, pd.DataFrame) and not options.read.transpose else None
     needs = replace(needs_of(plan, index), workers=lambda: backend)
-    step = "Reading the input"
-    report = partial(progress.update, step)
-    source = stack.enter_context(
-        open_source(data, options.read, scratch=options.run.scratch, needs=needs, progress=report)
-    )
-    progress.finish(step)
+    source = source_of(data, plan, needs, progress, checkpoint, stack)
 
     if plan.matched:
         plan = plan.matched(plan, source)
     roles = assign_roles(source, options.rows, plan.by, index)
-    engine = Engine(backend, progress, source, roles.beside, options.run)
+    stages = stages_of(checkpoint, source, roles.beside)
+    engine = Engine(backend, progress, source, roles.beside, options.run, stages)
     prepared = prepare(plan, engine, source, roles)
     scratch = None
     if options.method.algorithm == "mm":

@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -62,6 +63,10 @@ class JoinedStores(Source):
     @property
     def places(self) -> list[Place]:
         return [place for store in self.stores for place in store.places]
+
+    @property
+    def checksums(self) -> Any:
+        return [[store.checksums for store in self.stores], self.placements]
 
     def blocks(self, max_bytes: int) -> list[Block]:
         blocks, above = [], 0

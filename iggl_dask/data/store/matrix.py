@@ -37,11 +37,16 @@ class StoreSource(Source):
     """One of our stores, read in place."""
 
     arrays: dict[str, ChunkedArray]
+    manifests: dict[str, Any]  # of those, with the checksum of each chunk
     n_nonzero: int
 
     @property
     def is_sparse(self) -> bool:
         return "X" not in self.arrays
+
+    @property
+    def checksums(self) -> Any:
+        return [self.n_rows, len(self.names), self.manifests]
 
     def reading(self) -> Reading:
         return Reading(
@@ -138,6 +143,7 @@ def open_store(place: Place) -> StoreSource | None:
             counting=content.get("counting", {}),
             feature_types=content.get("feature_types"),
             attributes=stored_attributes(place, content[FOLDER]) if FOLDER in content else None,
+            manifests=content["arrays"],
             arrays={
                 name: ChunkedArray.from_manifest(place / name, content["arrays"][name])
                 for name in ("X", "X/data", "X/indices", "X/indptr")

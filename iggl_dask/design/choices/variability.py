@@ -24,9 +24,16 @@ def variability(engine: Engine, survey: Survey, is_number: np.ndarray) -> np.nda
     if 2 * is_count.sum() <= is_number.sum():
         return np.where(is_number, survey.variance, np.inf)
     n, sums = survey.n_rows, np.where(is_count, survey.sums, 0)
-    add, n_runs = partial(np.sum, axis=0), engine.n_runs(8 * len(sums))
-    found = engine.reduce("variability", _of_nonzeros, add, n_runs, sums / max(sums.sum(), 1), n)
-    variance = (engine.compute("Finding the variable columns", [found])[0] + sums) / n
+
+    def read() -> np.ndarray:
+        shares = sums / max(sums.sum(), 1)
+        n_runs = engine.n_runs(8 * len(sums))
+        found = engine.reduce(
+            "variability", _of_nonzeros, partial(np.sum, axis=0), n_runs, shares, n
+        )
+        return engine.compute("Finding the variable columns", [found])[0]  # type: ignore[no-any-return]
+
+    variance = (engine.stages.remembered("variability", is_count, read) + sums) / n
     error = np.sqrt(2 / n + 1 / np.maximum(sums, 1e-9))
     return np.where(is_count, variance - 2 * error, np.inf)  # measurements beside them all stay
 

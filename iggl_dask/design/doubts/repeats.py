@@ -19,9 +19,14 @@ def doubts_of_repeats(engine: Engine, chosen: Variables) -> Iterator[str]:
     rare = np.flatnonzero(is_rare & (survey.n_missing == 0))
     if (n_cells := survey.n_nonzero[rare].sum()) < _SHARED * _MANY * n:
         return
-    cells = engine.reduce("repeats", cells_in, np.hstack, engine.n_runs(8 * n_cells), rare)
-    lazy = engine.call("repeats", _share_that_repeat, n, lazy=[cells])
-    if (share := engine.compute("Looking for repeated rows", [lazy])[0]) >= _MANY:
+
+    def read() -> float:
+        cells = engine.reduce("repeats", cells_in, np.hstack, engine.n_runs(8 * n_cells), rare)
+        lazy = engine.call("repeats", _share_that_repeat, n, lazy=[cells])
+        return float(engine.compute("Looking for repeated rows", [lazy])[0])
+
+    share = engine.stages.remembered("repeats", rare, read)
+    if share >= _MANY:
         yield (
             f"{share:.0%} of the rows repeat rare words of an earlier row, as quotations do. "
             'Each then counts as fresh evidence, which makes false edges. passages="once" '
