@@ -16,7 +16,7 @@ from iggl_dask.data.path_lists import paths_in
 from iggl_dask.scanning.run import _shown
 from tests.cli.test_commands import run
 from tests.data.reading import read
-from tests.samples import assert_same_graph
+from tests.samples import assert_same_graph, latent
 
 pytestmark = pytest.mark.filterwarnings("ignore::iggl_dask.IgglWarning")
 WORDS = ["apple", "bread", "cheese", "école", "fig", "hat", "jam", "kettle", "mill", "zebra"]
@@ -239,3 +239,17 @@ def test_nothing_beside_the_stores_is_lost_in_silence(months):
         read("months/*.zarr")
     with pytest.raises(ig.InputError, match="from another program"):
         read([STORES[0], "months/2.zarr"])
+
+
+def test_stores_in_a_bucket(s3_bucket):
+    for name in "ab":
+        ig.ingest(np.ones((1, 1)), f"{s3_bucket}/all/{name}")
+    assert describe(f"{s3_bucket}/all").n_rows == describe(f"{s3_bucket}/all/*").n_rows == 2
+
+
+def test_the_estimator_takes_a_list_of_files():
+    table = pd.DataFrame(latent(100, 4)).add_prefix("v")
+    table[:60].to_csv("a.csv", index=False)
+    table[60:].to_csv("b.csv", index=False)
+    model = ig.IGGL(loss="gaussian", lam=0.2).fit(["a.csv", "b.csv"])
+    np.testing.assert_allclose(model.transform(["a.csv", "b.csv"]), model.transform(table))
