@@ -27,6 +27,7 @@ benchmarks: .venv/.benchmarks
 
 soak: .venv/.dev
 	$(BIN)/python -m tests.cluster.soak
+	$(BIN)/python -m tests.cluster.soak_stages
 
 hosts: .venv/.dev
 	$(BIN)/python -m tests.cluster.hosts

@@ -117,7 +117,7 @@ def shards(quick: bool) -> list[dict]:
         return [_sharded_row(f"{n:,} simulated documents", path, alone(_peers, path)[0])]
 
 
-def _planted_store(n: int, m: int) -> tuple[str, sparse.csr_array]:
+def planted_store(n: int, m: int) -> tuple[str, sparse.csr_array]:
     pairs, shuffle = made.planted_pairs(m, m // 2), np.random.default_rng(0).permutation(m)
 
     def write(to: str) -> None:
@@ -128,7 +128,7 @@ def _planted_store(n: int, m: int) -> tuple[str, sparse.csr_array]:
 
 
 def _planted(n: int, m: int, memory: str) -> list[dict]:
-    store, truth = _planted_store(n, m)
+    store, truth = planted_store(n, m)
     graph, wall, _, note = spread_of(lambda c: ig.fit(store, client=c, progress=True), memory)
     found, n_pairs = ig.metrics.identification_rate(graph, truth), truth.nnz // 2
     note = (
@@ -149,6 +149,6 @@ def million(quick: bool) -> list[dict]:
 def ten_times_the_columns(quick: bool) -> list[dict]:
     n, m = (5000, 4000) if quick else (200_000, 20_000)
     load_kernels()
-    stores = [_planted_store(n, width)[0] for width in (10 * m, m)]
+    stores = [planted_store(n, width)[0] for width in (10 * m, m)]
     wide, narrow = (seconds(lambda store=store: ig.fit(store)) for store in stores)
     return [row(f"Default graph, {n:,} × {10 * m:,} words", wide, "a tenth of them", narrow)]

@@ -108,3 +108,8 @@ def peak_memory(every: float = 0.02) -> Iterator[dict[int, int]]:
     finally:
         done.set()
         watcher.join()
+
+
+def bytes_sent(client: Any) -> int:
+    """By all workers so far, to each other and to the client."""
+    return sum(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())

@@ -51,7 +51,8 @@ class Engine:
         self.stages = stages
         self.backend, self.progress, self.solve_on = backend, progress, run.solve_on
         self.keep = backend.keep
-        backend.check_workers(source.place if source else None)
+        for place in (source.places if source else []) or [None]:
+            backend.check_workers(place)
         self._memory, self.slots = backend.memory_per_slot(), backend.slots()
         self._room = backend.room_per_slot() if isinstance(backend, Cluster) else None
         self._watched: list[Lazy] = []

@@ -11,6 +11,7 @@ from pathlib import Path
 import psutil
 from dask.utils import key_split
 from distributed import Client, WorkerPlugin
+from distributed.core import Status
 
 PATIENCE = 180  # seconds; only a failing test waits this long
 _LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
@@ -19,6 +20,7 @@ _ENVIRONMENT = {
     "OPENBLAS_NUM_THREADS": "1",
     "AWS_EC2_METADATA_DISABLED": "true",
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",  # so that `set_status` lasts
 }
 
 
@@ -112,6 +114,16 @@ class CommandCluster(Processes):
         assert self.scheduler.poll() is None, self.scheduler.output()
         with suppress(FileNotFoundError, json.JSONDecodeError):
             return json.loads(self.file.read_text())["address"]
+
+
+def set_status(client, name, workers):
+    """The `name` is that of a `Status`, such as paused or running."""
+
+    def change(dask_worker):
+        dask_worker.status = Status[name]
+
+    if workers:
+        client.run(change, workers=list(workers))
 
 
 class Gate(WorkerPlugin):
