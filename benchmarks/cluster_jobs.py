@@ -62,7 +62,8 @@ def _on_threads(data: Any, options: dict[str, Any]) -> tuple[float, set[tuple[st
 def _on_workers(data: Any, options: dict[str, Any], n_workers: int, memory: str) -> Job:
     with local_cluster(n_workers, memory) as client:
         load_kernels(client)
-        client.run(load_kernels)  # so that each worker has them, however many there are
+        for worker in client.nthreads():  # so that each has them, however many there are
+            client.submit(load_kernels, workers=[worker], pure=False).result()
         _count_reads()
         client.run(_count_reads)
         pids = set(client.run(os.getpid).values())

@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -42,11 +43,7 @@ def _reusing_memory() -> Iterator[None]:
     """Dask's nanny has glibc return freed memory at once, so every temporary array would be
     mapped and faulted in anew."""
     eager = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    mallopt = (
-        getattr(ctypes.CDLL(None), "mallopt", None)
-        if eager.isdigit() and os.name == "posix"
-        else None
-    )
+    mallopt = _of_glibc("mallopt") if eager.isdigit() else None
     if mallopt is None:
         yield
         return
@@ -57,3 +54,16 @@ def _reusing_memory() -> Iterator[None]:
     finally:
         mallopt(_MMAP_THRESHOLD, _SMALL_BLOCK)
         mallopt(_TRIM_THRESHOLD, int(eager))
+        return_free_memory()
+
+
+def return_free_memory() -> None:
+    """Also that between live blocks. Dask would take it to be in use, and pause the worker."""
+    malloc_trim = _of_glibc("malloc_trim")
+    if malloc_trim:
+        malloc_trim(0)
+
+
+def _of_glibc(name: str) -> Any:
+    """That function, or None with another C library."""
+    return getattr(ctypes.CDLL(None), name, None) if os.name == "posix" else None

@@ -53,6 +53,9 @@ class Threads(Workers):
     def check_workers(self, place: Place | None) -> None:
         """Refuse workers that could not do the work."""
 
+    def check_room(self, n_bytes: float) -> None:
+        """Refuse workers that a task of this size would kill."""
+
     def next_place(self, turn: int | None = None) -> AbstractContextManager[Any]:
         """Suggest the next worker for the tasks built inside, or the one of this turn.
 
@@ -133,9 +136,18 @@ class Cluster(Threads):
 
     def room_per_slot(self) -> float:
         """What one task can really use of that."""
-        pause = dask.config.get("distributed.worker.memory.pause") or 0.95
-        rooms = [memory.room_in_a_worker(limit, pause) / n for limit, n in self._limits()]
+        rooms = [memory.room_in_a_worker(limit, _pauses_at()) / n for limit, n in self._limits()]
         return float(min(rooms, default=super().memory_per_slot()))
+
+    def check_room(self, n_bytes: float) -> None:
+        needed = memory.limit_for(n_bytes, _pauses_at())
+        least = min((limit for limit, _ in self._limits()), default=math.inf)
+        if least < needed:
+            raise InputError(
+                f"This data needs workers of {math.ceil(needed / 1e8) / 10:.1f} GB, and one has "
+                f"{least / 1e9:.2f} GB. Give each that much or more (--memory-limit), or keep "
+                "fewer columns with min_df= (--min-df) or top= (--top)."
+            )
 
     def _limits(self) -> list[tuple[int, int]]:
         """Each worker's memory and threads. `scheduler_info` may list only five workers."""
@@ -367,6 +379,11 @@ async def in_a_thread(function: Callable[[], Any]) -> Any:
         return await asyncio.wrap_future(pool.submit(function))
     finally:
         pool.shutdown(wait=False)
+
+
+def _pauses_at() -> float:
+    """The share of its memory past which a worker takes no task, or else is killed."""
+    return float(dask.config.get("distributed.worker.memory.pause") or 0.95)
 
 
 def _itself(value: Any) -> Any:

@@ -30,6 +30,8 @@ _DATA_PER_RESULT, _DATA_PER_LARGE_RESULT, _LARGE_RESULT, _MOST_DATA = 8, 48, 2**
 _RESULTS_PER_DATA = 8
 _ALWAYS_USEFUL = 2  # tasks of a pass, however large their results
 _RESULTS_IN_MEMORY = 8  # they wait in the tree, and are copied as they travel
+_RESULTS_IN_A_SUM = 3.5  # two parts, their sum, and what arrives meanwhile
+_BLOCK_AT_WORK, _COPIES_OF_A_BLOCK = 150e6, 10  # bytes, while a block's cells are solved
 _SMALLEST_TILE, _TILES_IN_MEMORY = 2**28, 3
 _RANGES_IN_MEMORY, _TASKS_PER_SLOT, _SMALLEST_RANGE = 10, 3, 2**20
 _HELD_SHARE = 1 / 3  # of all memory; what is held is there twice while it is being made
@@ -78,6 +80,13 @@ class Engine:
             lack = memory.lack_of_room(m, "this machine", here, memory.SQUARES_WITH_A_CLUSTER)
             return lack or memory.lack_of_room(m, "each worker thread", room, task)
         return memory.lack_of_room(m, "this machine", here, memory.SQUARES_IN_A_SOLVE)
+
+    def check_room_for_a_pass(self, result_bytes: float, other_bytes: float) -> None:
+        """Before workers die in turn. `other_bytes` is the most that any later task needs."""
+        for_a_block = min(_BLOCK_AT_WORK, _COPIES_OF_A_BLOCK * self.data_bytes)
+        needed = max(_RESULTS_IN_A_SUM * result_bytes, for_a_block + other_bytes)
+        if needed >= _NO_CHECK_BELOW:
+            self.backend.check_room(needed)
 
     def n_held_here(self, wanted: int, size: int) -> int:
         """How many of the `wanted` things of this size fit in this process."""

@@ -13,6 +13,11 @@ def room_in_a_worker(limit: float, pauses_at: float) -> float:
     return max(pauses_at * limit - _WORKER_AT_REST, limit / 10)
 
 
+def limit_for(n_bytes: float, pauses_at: float) -> float:
+    """The memory limit that leaves a worker so much room."""
+    return (n_bytes + _WORKER_AT_REST) / pauses_at
+
+
 def memory_here() -> int:
     """Bytes that this process may use, under a container's limit too."""
     from distributed.system import MEMORY_LIMIT

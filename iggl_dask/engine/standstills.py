@@ -1,5 +1,6 @@
 """Notices when a call waits for tasks of which none runs. It says why, and mends that or stops."""
 
+import math
 import threading
 import time
 import uuid
@@ -10,8 +11,10 @@ from typing import Any, NamedTuple
 
 from dask.utils import key_split
 
-_SECONDS_BETWEEN_LOOKS = 2.0, 10.0  # each leaves a line in the scheduler's log, so they thin out
-_SECONDS_TO_REPORT = 10.0  # a worker often pauses for less, while it spills to disk
+from iggl_dask._process import return_free_memory
+
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 2.0, 8.0  # between looks, each of which the scheduler logs
+_SECONDS_BETWEEN_REPEATS = 300.0
 _SECONDS_TO_STOP = 30.0
 _MORE_MEMORY = 2  # times the limit at which the workers paused
 
@@ -25,19 +28,19 @@ class Standstill(NamedTuple):
 
     def __str__(self) -> str:
         tasks = ", ".join(f"{count:,} of {name}" for name, count in self.waiting.most_common(3))
-        return f"Nothing runs while tasks wait ({tasks}): {self._cause}"
+        report = f"Nothing runs while tasks wait ({tasks}): {self.cause}"
+        if self.n_moved or not self.paused:
+            return report
+        address, (used, limit) = next(iter(self.paused.items()))
+        return f"{report} {address} uses {used / 1e9:.2f} GB of its {limit / 1e9:.2f} GB."
 
     @property
-    def _cause(self) -> str:
+    def cause(self) -> str:
         if self.n_moved:
             return "they were meant for workers that have paused or left, and now go to others."
-        if not self.paused:
-            return "the cluster has no workers. The work goes on when one joins."
-        address, (used, limit) = next(iter(self.paused.items()))
-        return (
-            f"every worker has paused, as Dask has them do when memory runs short. {address} "
-            f"uses {used / 1e9:.2f} GB of its {limit / 1e9:.2f} GB."
-        )
+        if self.paused:
+            return "every worker has paused, as Dask has them do when memory runs short."
+        return "the cluster has no workers. The work goes on when one joins."
 
     @property
     def remedy(self) -> str:
@@ -53,6 +56,8 @@ class Watch:
         self._client = client
         self._give_up = give_up
         self._waiting_since: float | None = None
+        self._still_since: float | None = None  # with all workers paused
+        self._said_at: dict[str, float] = {}  # by cause
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
@@ -63,35 +68,32 @@ class Watch:
             self._waiting_since = None
 
     def keep_on(self, is_closed: threading.Event, say: Callable[[str], None]) -> None:
-        shortest, longest = _SECONDS_BETWEEN_LOOKS
-        pause = shortest
-        still_since = None
-        is_reported = False
+        pause = _SHORTEST_PAUSE
         with suppress(Exception):  # the run's next step reports a lost scheduler
             while not is_closed.wait(pause):
                 now = time.monotonic()
                 waited = now - (self._waiting_since or now)
-                standstill = self._look() if waited >= shortest else None
-                pause = shortest if standstill else min(max(waited / 4, shortest), longest)
-                if standstill is None or standstill.n_moved:
-                    still_since = None
-                    is_reported = False
-                    if standstill:
-                        say(str(standstill))
-                    continue
-                still_since = still_since or now
-                if now - still_since >= _SECONDS_TO_REPORT and not is_reported:
-                    say(str(standstill))
-                    is_reported = True
-                if not standstill.paused:  # a batch queue may take hours to bring a worker
-                    still_since = max(still_since, now - _SECONDS_TO_REPORT)
-                    pause = longest if is_reported else shortest
-                elif now - still_since >= _SECONDS_TO_STOP:
-                    self.verdict = f"{standstill} {standstill.remedy}"
-                    self._give_up()
+                if waited >= _SHORTEST_PAUSE:
+                    self._look(now, say)
+                else:
+                    self._still_since = None
+                pause = min(max(waited / 4, _SHORTEST_PAUSE), _LONGEST_PAUSE)
 
-    def _look(self) -> Standstill | None:
-        return self._client.run_on_scheduler(_standstill_of, self._client.id)  # type: ignore[no-any-return]
+    def _look(self, now: float, say: Callable[[str], None]) -> None:
+        standstill = self._client.run_on_scheduler(_standstill_of, self._client.id)
+        if standstill is None or standstill.n_moved or not standstill.paused:
+            self._still_since = None  # a batch queue may take hours to bring a worker
+        else:
+            self._still_since = self._still_since or now
+            self._client.run(return_free_memory, workers=list(standstill.paused), on_error="ignore")
+        if standstill is None:
+            return
+        if now - self._said_at.get(standstill.cause, -math.inf) > _SECONDS_BETWEEN_REPEATS:
+            self._said_at[standstill.cause] = now
+            say(str(standstill))
+        if now - (self._still_since or now) >= _SECONDS_TO_STOP:
+            self.verdict = f"{standstill} {standstill.remedy}"
+            self._give_up()
 
 
 # The rest runs in the scheduler's process.

@@ -10,12 +10,11 @@ from iggl_dask._sizes import Weighed
 from iggl_dask.design.layout import ModelRows, RowLayout
 from iggl_dask.design.resampling import Draw
 from iggl_dask.losses.table import LossTable
-from iggl_dask.passes.profile import ProfileSpec
+from iggl_dask.passes.profile import N_POWERS, ProfileSpec
 from iggl_dask.passes.rows import Absorbed
 from iggl_dask.passes.sparse_gram import ZeroCurves
 
 STARTS = ("mean", "data")
-_WIDE_SUMS = 128  # about so many sums for each coordinate, most of them its profile
 
 
 @dataclass(frozen=True)
@@ -44,8 +43,12 @@ class PassSpec(Weighed):
 
     @property
     def result_bytes(self) -> int:
-        size = len(self.table) + self.n_terms
-        return 8 * size * (_WIDE_SUMS if self.is_wide else size)
+        if not self.is_wide:
+            return 8 * (len(self.table) + self.n_terms) ** 2
+        n_sums = 2 + self.n_terms + (self.curves.degree if self.curves else 0)
+        if self.profile:
+            n_sums += N_POWERS * (self.profile.n_strata + self.profile.n_buckets)
+        return 8 * len(self.table) * n_sums
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,8 @@ def _uncorrected(run: Run, sums: Sums) -> Scan:
         if pass_spec.profile.is_noisy.any():
             scale = pass_spec.absorbed.scale if pass_spec.absorbed else 1.0
             noise = sums.profile.noise / scale**2
-    return Scan(_with_screen(run, problem), moments, run.settings, noise, sums=sums)
+    updated_later = None if sums.margins else sums  # the wide route makes no second pass
+    return Scan(_with_screen(run, problem), moments, run.settings, noise, sums=updated_later)
 
 
 def _corrected(run: Run, scan: Scan, like: Scan | None) -> Scan:

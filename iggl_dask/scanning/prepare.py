@@ -38,6 +38,7 @@ _MOSTLY_MISSING = 0.5  # past this, a column is more its neighbours' guess than 
 _SINGLE_PRECISION_FROM = 5e9
 _SINGLE_PRECISION_TOLERANCE = 1e-5
 _SINGLE_ROUNDING = 1e-6
+_BYTES_PER_ROW = 16  # where it starts, in the two ranges of columns that a task takes
 
 
 class Prepared(NamedTuple):
@@ -67,6 +68,9 @@ def prepare(plan: Plan, engine: Engine, source: Source, roles: Roles) -> Prepare
     is_wide = route.takes_wide_route(plan, engine, source.n_rows, m, rereads)
     spec = _solve_spec(plan, roles, layout, fitted, gathered)
     pass_spec = _pass_spec(plan, chosen, fitted, gathered, wanted, spec, is_wide)
+    if is_wide:
+        for_ranges = _BYTES_PER_ROW * source.n_rows if pass_spec.curves else 0
+        engine.check_room_for_a_pass(pass_spec.result_bytes, for_ranges)
     problem = Problem(
         solve_spec=spec,
         names=chosen.columns.name.tolist(),

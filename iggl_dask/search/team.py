@@ -1,5 +1,6 @@
 """The threads of the one process in which a search runs. They share its arrays."""
 
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ import numpy as np
 
 T = TypeVar("T")
 _LEAST_SHARED = 2**15  # units of work; less is done sooner than a thread wakes
+_MOST_AT_ONCE = 2**20  # items
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,13 @@ class Team:
         return list(self.pool.map(function, ranges))
 
     def over_count(self, function: Callable[[slice], T], count: int) -> list[T]:
-        """The same for items that take equal work."""
-        if self.pool is None or count < _LEAST_SHARED:
+        """The same for items that take equal work. Short ranges keep their arrays small."""
+        if count < _LEAST_SHARED:
             return [function(slice(0, count))]
-        cuts = [count * number // self.size for number in range(self.size + 1)]
-        return list(self.pool.map(function, [slice(*ends) for ends in pairwise(cuts)]))
+        n_ranges = self.size * math.ceil(count / (self.size * _MOST_AT_ONCE))
+        cuts = [count * number // n_ranges for number in range(n_ranges + 1)]
+        run = self.pool.map if self.pool else map
+        return list(run(function, [slice(*ends) for ends in pairwise(cuts)]))
 
 
 ALONE = Team()
