@@ -4,7 +4,8 @@
 
 Each set is split at random. One half gets a study, and an edge recurs if a fit of the other half
 has it too. The first half is then split and tried in the same way. Prints the weights, and each
-set's largest error, in its halves, with weights from the other data.
+set's largest error in its halves, with weights from the other data: as they are, and with the
+shift that the first half's own halves give.
 """
 
 import json
@@ -28,6 +29,7 @@ from benchmarks import default_graph_data as made
 from benchmarks.search import counts_of
 from iggl_dask.results.edges import edge_list
 from iggl_dask.selection import recurrence
+from iggl_dask.selection.halves import shift_from
 
 MOST_WEIGHT = 2000  # edges, for which a set counts at most
 FEWEST_IN_A_FIFTH = 200
@@ -114,7 +116,10 @@ def tried(first: Any, second: Any, n_replicates: int, options: dict[str, Any]) -
         seen.append(original(*given))
         return seen[-1]
 
-    with mock.patch.object(recurrence, "signs_of", signs_of):
+    with (
+        mock.patch.object(recurrence, "signs_of", signs_of),
+        mock.patch("iggl_dask.selection.halves.FEWEST_EDGES", np.inf),
+    ):
         graph = ig.bootstrap(first, n_replicates=n_replicates, **options).graph
     j, k, _ = edge_list(graph.precision, graph.owners)
     names = np.array(graph.names, object)
@@ -128,20 +133,25 @@ def weights_from(sets: list[Trial]) -> np.ndarray:
     return model.fit(signs, outcomes, sample_weight=shares).coef_[0]
 
 
+def largest_error(log_odds: np.ndarray, outcomes: np.ndarray) -> str:
+    fifths = by_fifths(special.expit(log_odds), outcomes)
+    errors = fifths["said"] - fifths["measured"]
+    return f"{max(errors, key=abs):+.2f}" if len(errors) else ""
+
+
 def main() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the sets run side by side
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         found = dict(zip(SETS, pool.map(measured, SETS), strict=True))
     print(recurrence.Signs(*weights_from(list(chain(*found.values()))).round(2).tolist()))
-    print("| Set | Edges | Recur | Largest error in a fifth |\n|---|---|---|---|")
-    for name, ((signs, outcomes), _) in found.items():
+    print("| Set | Edges | Recur | Largest error in a fifth | Shifted |\n|---|---|---|---|---|")
+    for name, ((signs, outcomes), (inner_signs, inner_outcomes)) in found.items():
         data = name.partition(",")[0]
         others = [trials for other, trials in found.items() if not other.startswith(data)]
         weights = weights_from(list(chain(*others)))
-        fifths = by_fifths(special.expit(signs @ weights), outcomes)
-        errors = fifths["said"] - fifths["measured"]
-        worst = f"{max(errors, key=abs):+.2f}" if len(errors) else ""
-        print(f"| {name} | {len(outcomes):,} | {outcomes.mean():.0%} | {worst} |")
+        shift = shift_from(inner_signs @ weights, inner_outcomes)
+        plain, shifted = (largest_error(signs @ weights + each, outcomes) for each in (0, shift))
+        print(f"| {name} | {len(outcomes):,} | {outcomes.mean():.0%} | {plain} | {shifted} |")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from iggl_dask._process import return_free_memory
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 2.0, 8.0  # between looks, each of which the scheduler logs
 _SECONDS_BETWEEN_REPEATS = 300.0
 _SECONDS_TO_STOP = 30.0
+_STILL_FALLING = 0.95  # of the memory in use, while a worker spills to a slow disk
 _MORE_MEMORY = 2  # times the limit at which the workers paused
 
 
@@ -57,6 +58,7 @@ class Watch:
         self._give_up = give_up
         self._waiting_since: float | None = None
         self._still_since: float | None = None  # with all workers paused
+        self._used = 0  # their memory then
         self._said_at: dict[str, float] = {}  # by cause
 
     @contextmanager
@@ -84,7 +86,11 @@ class Watch:
         if standstill is None or standstill.n_moved or not standstill.paused:
             self._still_since = None  # a batch queue may take hours to bring a worker
         else:
-            self._still_since = self._still_since or now
+            used = sum(used for used, _ in standstill.paused.values())
+            is_spilling = used < _STILL_FALLING * self._used
+            if self._still_since is None or is_spilling:
+                self._still_since = now
+                self._used = used
             self._client.run(return_free_memory, workers=list(standstill.paused), on_error="ignore")
         if standstill is None:
             return

@@ -23,6 +23,7 @@ from iggl_dask.selection.study_design import AS_VARIED_AS_A_BOOTSTRAP, design_of
 
 FEWEST_EDGES = 1000  # of the graph; the halves of a smaller one tell too little
 _EDGES_FOR_HALF_TRUST = 500  # of a half's graph
+_FEWEST_UNITS = 40  # rows or groups; a half of fewer may be too small to fit
 _N_REPLICATES = 20
 _LARGEST_SHIFT = 3.0
 
@@ -62,6 +63,8 @@ def shift_from(log_odds: np.ndarray, has_recurred: np.ndarray) -> float:
 
 def _measured(runner: Runner) -> tuple[float, int, int]:
     """The shift, the number of one half's edges, and of those that the other has too."""
+    if runner.scan.problem.n_units < _FEWEST_UNITS:
+        return 0.0, 0, 0
     seen = EdgeCounts(runner.scan.problem.solve_spec.owners, 1)
     judge = _fitted_half(runner, 0)[1]  # its scan is let go before the other is made
     half, point = _fitted_half(runner, 1)

@@ -22,7 +22,7 @@ from benchmarks.wide_data import planted_texts
 from iggl_dask.engine.backends import Cluster
 from tests.cluster.harness import PATIENCE, CommandCluster, Gate, set_status
 
-N_STEPS_OF_COUNTING = 7  # their tasks have one name
+N_STEPS_OF_COUNTING = 8  # their tasks have one name
 LATER_STAGES = "survey marginals gram product transpose range meetings cells pairs shared_rows"
 
 
@@ -90,7 +90,8 @@ def gates_on(client, folder):
         client.register_plugin(gates[-1], name=f"gate-{number}")
     with mock.patch.object(Cluster, "stream", marked):
         yield gates
-    assert next(steps) == N_STEPS_OF_COUNTING
+    n_steps = next(steps)
+    assert n_steps == N_STEPS_OF_COUNTING, n_steps
     for number in range(len(gates)):
         client.unregister_worker_plugin(f"gate-{number}")
 
