@@ -107,6 +107,16 @@ class Checkpoint:
             self._remove_stage(name)
         return folder
 
+    def remove_if_slight(self) -> None:
+        """A mistake in a new call leaves nothing behind, unless it counted text."""
+        assert self.place is not None
+        stages = self.place / _STAGES
+        names = stages.names()
+        if names and not self._names and all(name.endswith(".npz") for name in names):
+            self._check_lease()
+            stages.remove()
+            self.manifest.remove()
+
     def _mark_as_checkpoint(self) -> None:
         """Until a record is saved, any run may take it."""
         if not self.manifest.is_file():
@@ -191,7 +201,12 @@ def open_checkpoint(location: Any) -> Iterator[Checkpoint]:
         return
     _manifest(place := Place.of(location))  # nothing is written among other files
     with leased(place) as check:
-        yield Checkpoint(place, check)
+        checkpoint = Checkpoint(place, check)
+        try:
+            yield checkpoint
+        except InputError:
+            checkpoint.remove_if_slight()
+            raise
 
 
 def to_archive(record: Any, **marks: Any) -> bytes:

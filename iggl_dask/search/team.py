@@ -34,7 +34,7 @@ class Team:
 
     def over_count(self, function: Callable[[slice], T], count: int) -> list[T]:
         """The same for items that take equal work. Short ranges keep their arrays small."""
-        if count < _LEAST_SHARED:
+        if count <= _LEAST_SHARED:
             return [function(slice(0, count))]
         n_ranges = self.size * math.ceil(count / (self.size * _MOST_AT_ONCE))
         cuts = [count * number // n_ranges for number in range(n_ranges + 1)]

@@ -22,7 +22,7 @@ from benchmarks.wide_data import planted_texts
 from iggl_dask.engine.backends import Cluster
 from tests.cluster.harness import PATIENCE, CommandCluster, Gate, set_status
 
-N_STEPS_OF_COUNTING = 8  # their tasks have one name
+N_STEPS_OF_COUNTING = 9  # their tasks have one name
 LATER_STAGES = "survey marginals gram product transpose range meetings cells pairs shared_rows"
 
 
