@@ -71,15 +71,15 @@ class Watch:
 
     def keep_on(self, is_closed: threading.Event, say: Callable[[str], None]) -> None:
         pause = _SHORTEST_PAUSE
-        with suppress(Exception):  # the run's next step reports a lost scheduler
-            while not is_closed.wait(pause):
-                now = time.monotonic()
-                waited = now - (self._waiting_since or now)
-                if waited >= _SHORTEST_PAUSE:
+        while not is_closed.wait(pause):
+            now = time.monotonic()
+            waited = now - (self._waiting_since or now)
+            if waited >= _SHORTEST_PAUSE:
+                with suppress(Exception):  # the run's own wait reports a lost scheduler
                     self._look(now, say)
-                else:
-                    self._still_since = None
-                pause = min(max(waited / 4, _SHORTEST_PAUSE), _LONGEST_PAUSE)
+            else:
+                self._still_since = None
+            pause = min(max(waited / 4, _SHORTEST_PAUSE), _LONGEST_PAUSE)
 
     def _look(self, now: float, say: Callable[[str], None]) -> None:
         standstill = self._client.run_on_scheduler(_standstill_of, self._client.id)

@@ -148,6 +148,11 @@ class Gate(WorkerPlugin):
                 # The task queues behind this, in the worker's only thread.
                 self._worker.executor.submit(wait_until, self._opened.exists, "the gate")
 
+    @property
+    def is_held(self):
+        """Whether it has caught its task."""
+        return self._held.is_symlink()
+
     def holder(self, is_running=lambda: True):
         """The process id of the worker that holds the task, once one does."""
         wait_until(lambda: self._held.is_symlink() or not is_running(), f"a {self._task} task")

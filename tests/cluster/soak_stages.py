@@ -20,9 +20,9 @@ from distributed import Client, LocalCluster
 import iggl_dask as ig
 from benchmarks.wide_data import planted_texts
 from iggl_dask.engine.backends import Cluster
-from tests.cluster.harness import PATIENCE, CommandCluster, Gate, set_status
+from tests.cluster.harness import PATIENCE, CommandCluster, Gate, set_status, wait_until
 
-N_STEPS_OF_COUNTING = 9  # their tasks have one name
+N_STEPS_OF_COUNTING = 9  # their tasks have one name. With one worker, one step may be needless
 LATER_STAGES = "survey marginals gram product transpose range meetings cells pairs shared_rows"
 
 
@@ -91,7 +91,7 @@ def gates_on(client, folder):
     with mock.patch.object(Cluster, "stream", marked):
         yield gates
     n_steps = next(steps)
-    assert n_steps == N_STEPS_OF_COUNTING, n_steps
+    assert sum(gate.is_held for gate in gates) == n_steps + len(LATER_STAGES.split())
     for number in range(len(gates)):
         client.unregister_worker_plugin(f"gate-{number}")
 
@@ -100,12 +100,14 @@ def disturbed(cluster, client, text, blows):
     with tempfile.TemporaryDirectory() as name, gates_on(client, Path(name)) as gates:
         pool = ThreadPoolExecutor(1)
         run = pool.submit(ig.fit, text, text="lines", client=client)
-        for gate, blow in zip(gates, blows, strict=False):
-            pid = gate.holder(lambda: not run.done() or run.result() is None)
-            pids = client.run(os.getpid, on_error="ignore")
-            holder = Holder(pid, pids)
-            blow(cluster, holder, list(set(pids) - {holder.address}), gate)
-            gate.open()
+        waiting = dict(zip(gates, blows, strict=False))
+        while not run.done():
+            wait_until(lambda: run.done() or any(gate.is_held for gate in waiting), "a stage")
+            for gate in [gate for gate in waiting if gate.is_held]:
+                pids = client.run(os.getpid, on_error="ignore")
+                holder = Holder(gate.holder(), pids)
+                waiting.pop(gate)(cluster, holder, list(set(pids) - {holder.address}), gate)
+                gate.open()
         return run.result(PATIENCE)
 
 
