@@ -24,7 +24,8 @@ class Meters(NamedTuple):
     cpu: float  # of all processes
     n_reads: float  # files that were opened for it
     n_tasks: float
-    bytes_read: float
+    bytes_read: float  # of files, less the next
+    bytes_unspilled: float  # that Dask had put on the workers' disks
     bytes_sent: float
 
 
@@ -46,6 +47,10 @@ def _count_reads() -> None:
 
 def _own_meters() -> np.ndarray:
     return np.array([time.process_time(), _n_reads, psutil.Process().io_counters().read_chars])
+
+
+def _bytes_unspilled(dask_worker: Any) -> float:
+    return dask_worker.data.cumulative_metrics["disk-read", "bytes"]
 
 
 def _edges_of(graph: ig.Graph) -> set[tuple[str, str]]:
@@ -71,9 +76,9 @@ def _on_workers(data: Any, options: dict[str, Any], n_workers: int, memory: str)
         def meters() -> np.ndarray:
             cpu, n_reads, n_read = sum(client.run(_own_meters).values(), _own_meters())
             n_tasks = client.cluster.scheduler.n_tasks
-            return np.array(
-                [time.perf_counter(), cpu, n_reads, n_tasks, n_read, bytes_sent(client)]
-            )
+            unspilled = sum(client.run(_bytes_unspilled).values())
+            sizes = n_read - unspilled, unspilled, bytes_sent(client)
+            return np.array([time.perf_counter(), cpu, n_reads, n_tasks, *sizes])
 
         with peak_memory(every=0.25) as peaks:
             before = meters()
@@ -146,12 +151,13 @@ def ten_times_the_text(quick: bool) -> list[dict]:
         alone(_on_workers, _headlines(size, m), {"text": "lines"}, 2, "3GB")
         for size in (n, n // 10)
     )
-    ratios = Meters(*np.divide(large.meters, small.meters))
+    ratios = Meters(*np.divide(large.meters, np.maximum(small.meters, 1)))
     note = (
         f"{len(large.edges):,} edges; {_peaks_of(large)}; {large.meters.n_reads:,.0f} reads "
         f"(×{ratios.n_reads:.1f}) of {large.meters.bytes_read / 1e9:.1f} GB "
         f"(×{ratios.bytes_read:.1f}), {large.meters.n_tasks:,.0f} tasks (×{ratios.n_tasks:.1f}), "
-        f"{large.meters.bytes_sent / 1e9:.1f} GB sent (×{ratios.bytes_sent:.1f})"
+        f"{large.meters.bytes_sent / 1e9:.1f} GB sent (×{ratios.bytes_sent:.1f}); "
+        f"{large.meters.bytes_unspilled / 1e9:.1f} GB came back from the workers' disks"
     )
     case = f"{n:,} documents of ten words out of {m:,}, on two workers of 3 GB"
     return [row(case, large.meters.wall, "a tenth of them", small.meters.wall, note)]

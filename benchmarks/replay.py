@@ -224,7 +224,7 @@ def _row(name: str, data: Any, options: dict[str, Any], n_workers: int) -> dict:
 
 @needs_real_data
 def run(quick: bool) -> list[dict]:
-    shape = (20_000, 5000) if quick else (1_000_000, 100_000)
+    shape = (20_000, 5000) if quick else (250_000, 100_000)
     fits: dict[str, Any] = {"the planted rows": (planted_store(*shape)[0], {})}
     gcide = Path(os.environ["IGGL_DATA"]) / "gcide.jsonl"
     if gcide.exists() and not quick:

@@ -14,15 +14,22 @@ from iggl_dask.errors import IgglError, InputError
 
 _LOOPBACK = "127.0.0.1"
 _USUAL_DASHBOARD_PORT = 8787
+# With Dask's own intervals, an idle worker spends a twentieth of a core on watching itself.
+_CALMER = {
+    "distributed.worker.profile.interval": "200ms",
+    "distributed.admin.tick.interval": "500ms",
+}
 
 
 @contextmanager
 def local_cluster(n_workers: int, memory_limit: str | None = None) -> Iterator[Any]:
     """A client of single-threaded worker processes, all of which listen on loopback only."""
+    import dask
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
 
     with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_CALMER))
         try:
             cluster = LocalCluster(
                 n_workers=n_workers,
