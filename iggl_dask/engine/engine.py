@@ -34,6 +34,8 @@ _RESULTS_IN_A_SUM = 3.5  # two parts, their sum, and what arrives meanwhile
 _BLOCK_AT_WORK, _COPIES_OF_A_BLOCK = 150e6, 10  # bytes, while a block's cells are solved
 _SMALLEST_TILE, _TILES_IN_MEMORY = 2**28, 3
 _RANGES_IN_MEMORY, _TASKS_PER_SLOT, _SMALLEST_RANGE = 10, 3, 2**20
+# Tasks grow as the square of the ranges, so past a few each range must be worth more.
+_FEW_RANGES, _RANGE_AMONG_MANY = 4, 2**24
 _HELD_SHARE = 1 / 3  # of all memory; what is held is there twice while it is being made
 _NO_CHECK_BELOW = 2**25  # bytes; the check itself takes a third of a second to import
 
@@ -109,7 +111,8 @@ class Engine:
 
     def n_ranges(self, n_bytes: float) -> int:
         """Into how many parts to cut a value of which each task takes two."""
-        to_share = min(math.sqrt(2 * _TASKS_PER_SLOT * self.slots), n_bytes / _SMALLEST_RANGE)
+        useful = max(min(n_bytes / _SMALLEST_RANGE, _FEW_RANGES), n_bytes / _RANGE_AMONG_MANY)
+        to_share = min(math.sqrt(2 * _TASKS_PER_SLOT * self.slots), useful)
         return math.ceil(max(to_share, _RANGES_IN_MEMORY * n_bytes / self._room_in_a_task(n_bytes)))
 
     def n_held_runs(self, n_bytes: float, result_bytes: float) -> int:
