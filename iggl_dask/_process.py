@@ -5,9 +5,10 @@ import functools
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import psutil
 from threadpoolctl import ThreadpoolController
 
 # glibc's mallopt parameters, its default for the second, and the most that it allows.
@@ -42,7 +43,7 @@ def tuned_for_tasks() -> Iterator[None]:
 def _reusing_memory() -> Iterator[None]:
     """Dask's nanny has glibc return freed memory at once, so every temporary array would be
     mapped and faulted in anew."""
-    eager = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    eager = _trim_threshold_at_start()
     mallopt = _of_glibc("mallopt") if eager.isdigit() else None
     if mallopt is None:
         yield
@@ -55,6 +56,14 @@ def _reusing_memory() -> Iterator[None]:
         mallopt(_MMAP_THRESHOLD, _SMALL_BLOCK)
         mallopt(_TRIM_THRESHOLD, int(eager))
         return_free_memory()
+
+
+@functools.cache
+def _trim_threshold_at_start() -> str:
+    """As glibc read it. A nanny also sets it in its own process, which may be the client."""
+    with suppress(psutil.Error):
+        return str(psutil.Process().environ().get("MALLOC_TRIM_THRESHOLD_", ""))
+    return ""
 
 
 def return_free_memory() -> None:

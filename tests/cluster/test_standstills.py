@@ -11,7 +11,7 @@ from distributed import Client
 import iggl_dask as ig
 from benchmarks.default_graph_data import bursty_tree
 from iggl_dask.engine import backends, standstills, tasks
-from tests.cluster.harness import PATIENCE, set_status, wait_until
+from tests.cluster.harness import PATIENCE, set_status, succeeded, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -100,3 +100,14 @@ def test_dask_is_told_the_size_of_every_large_value(words, monkeypatch):
     ig.fit_path(words[:, :300], lams=[0.1, 0.05])
     assert len(shares) > 10
     assert {name: share for name, share in shares.items() if not 0.4 < share < 3} == {}
+
+
+@pytest.mark.parametrize("at_start", [False, True])
+def test_only_a_process_that_a_nanny_started_has_its_allocator_changed(processes, at_start):
+    code = (
+        "import os; from iggl_dask import _process; os.environ['MALLOC_TRIM_THRESHOLD_'] = '1'; "
+        "_process._of_glibc = lambda name: lambda *_: print(name)\n"
+        "with _process.tuned_for_tasks(): pass"
+    )
+    process = processes.python("-c", code, MALLOC_TRIM_THRESHOLD_="65536" if at_start else "")
+    assert ("mallopt" in succeeded(process)) == at_start
