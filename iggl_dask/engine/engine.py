@@ -55,7 +55,10 @@ class Engine:
         self.stages = stages
         self.backend, self.progress, self.solve_on = backend, progress, run.solve_on
         self.keep = backend.keep
-        for place in (source.places if source else []) or [None]:
+        places = source.places if source else []
+        if not places:
+            backend.check_workers(None)
+        for place in places:
             backend.check_workers(place)
         self._memory, self.slots = backend.memory_per_slot(), backend.slots()
         self._room = backend.room_per_slot() if isinstance(backend, Cluster) else None
