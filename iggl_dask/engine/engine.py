@@ -32,6 +32,7 @@ _ALWAYS_USEFUL = 2  # tasks of a pass, however large their results
 _RESULTS_IN_MEMORY = 8  # they wait in the tree, and are copied as they travel
 _RESULTS_IN_A_SUM = 3.5  # two parts, their sum, and what arrives meanwhile
 _BLOCK_AT_WORK, _COPIES_OF_A_BLOCK = 150e6, 10  # bytes, while a block's cells are solved
+_FITS_ANY_WORKER = 100e6  # bytes; the allowance for a worker at rest is generous by about so much
 _SMALLEST_TILE, _TILES_IN_MEMORY = 2**28, 3
 _RANGES_IN_MEMORY, _TASKS_PER_SLOT, _SMALLEST_RANGE = 10, 3, 2**20
 # Tasks grow as the square of the ranges, so past a few each range must be worth more.
@@ -90,7 +91,7 @@ class Engine:
         """Before workers die in turn. `other_bytes` is the most that any later task needs."""
         for_a_block = min(_BLOCK_AT_WORK, _COPIES_OF_A_BLOCK * self.data_bytes)
         needed = max(_RESULTS_IN_A_SUM * result_bytes, for_a_block + other_bytes)
-        if needed >= _NO_CHECK_BELOW:
+        if needed >= _FITS_ANY_WORKER:
             self.backend.check_room(needed)
 
     def n_held_here(self, wanted: int, size: int) -> int:

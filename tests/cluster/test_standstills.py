@@ -71,8 +71,8 @@ def test_a_long_task_is_no_standstill(backend, caplog):
 
 def test_small_workers_are_refused_with_the_memory_that_would_do(cluster, monkeypatch):
     monkeypatch.setattr(backends.Cluster, "_limits", lambda _: [(520e6, 1)])
-    counts = ig.simulate.corpus(2000, 20_000, 100, rows_per_latent=100).data
-    with pytest.raises(ig.InputError, match=r"needs workers of 0\.[67] GB, and one has 0.52 GB"):
+    counts = ig.simulate.corpus(2000, 50_000, 100, rows_per_latent=100).data
+    with pytest.raises(ig.InputError, match=r"needs workers of 0\.[7-9] GB, and one has 0.52 GB"):
         ig.fit(counts, client=cluster.client)
 
 
